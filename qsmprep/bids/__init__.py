@@ -1,0 +1,1 @@
+"""From a dataset to acquisitions, and from results to derivatives."""

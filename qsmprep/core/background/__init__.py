@@ -1,0 +1,1 @@
+"""From the total field, or from wrapped phase, to the local field."""

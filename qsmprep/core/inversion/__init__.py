@@ -1,0 +1,1 @@
+"""From the local field, or from wrapped phase, to susceptibility."""

@@ -1,0 +1,1 @@
+"""Where the brain is, and where there is signal."""

@@ -1,0 +1,1 @@
+"""Reading and writing single files: images, text, tables. Nothing here knows of BIDS."""

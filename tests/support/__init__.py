@@ -1,0 +1,1 @@
+"""Truths and fixtures that the code under test did not make."""
