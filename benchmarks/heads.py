@@ -1,0 +1,22 @@
+"""Find a simulated head in a folder of them, or make it there."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from benchmarks.head_phantom import PRESETS, simulate
+
+SCANS = {
+    **PRESETS,
+    "noisy": replace(PRESETS["3t"], snr=15.0),
+    "15t": replace(PRESETS["3t"], tesla=1.5),
+    "slab": replace(PRESETS["3t"], shape=(192, 224, 48)),
+}
+
+
+def head(folder: Path, name: str, seed: int = 1) -> Path:
+    """The BIDS dataset ``folder/<name>-<seed>``, with its truth in ``derivatives/truth``."""
+    dataset = folder / f"{name}-{seed}"
+    # The description is written last, so an interrupted simulation is made again.
+    if not (dataset / "dataset_description.json").exists():
+        simulate(SCANS[name], dataset, seed)
+    return dataset
