@@ -44,3 +44,204 @@ class Method:
     steps: tuple[str, ...]
     parameters: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by step
     mask: Literal["brain", "signal"] = "brain"
+
+
+_STEPS = (
+    Step(
+        "best-path",
+        "phase.echo_fit:fit_field",
+        "phase",
+        "total field",
+        "The phase was unwrapped along a best-quality path, and the field was fitted over the "
+        "echoes with magnitude weighting, after removal of the coil phase where there were several",
+        ("abdulrahman2007", "bilgic2024"),
+        volumes=12,
+    ),
+    Step(
+        "laplacian",
+        "phase.laplacian:laplacian_field",
+        "phase",
+        "total field",
+        "The phase was unwrapped by inverting its Laplacian",
+        ("schofield2003",),
+        volumes=16,
+    ),
+    Step(
+        "super",
+        "phase.super:super_field",
+        "phase",
+        "total field",
+        "The phase was unwrapped, and the global inhomogeneity removed, with a polynomial of "
+        "degree {degree} fitted to its wrapped differences (SUPER)",
+        ("yang2018",),
+        volumes=16,
+        extra_fields={"inhomogeneity": "The global inhomogeneity that SUPER fitted and removed."},
+    ),
+    Step(
+        "vsharp",
+        "background.vsharp:vsharp",
+        "total field",
+        "local field",
+        "The background field was removed with spherical means of varying radius (V-SHARP)",
+        ("schweser2011", "wu2012"),
+        volumes=12,
+    ),
+    Step(
+        "sharp",
+        "background.sharp:sharp",
+        "total field",
+        "local field",
+        "The background field was removed by SHARP (radius {radius_mm} mm, threshold {threshold})",
+        ("schweser2011",),
+        volumes=10,
+    ),
+    Step(
+        "resharp",
+        "background.resharp:resharp",
+        "total field",
+        "local field",
+        "The background field was removed by regularised SHARP (RESHARP, radius {radius_mm} mm)",
+        ("sun2014",),
+        volumes=16,
+    ),
+    Step(
+        "pdf",
+        "background.pdf:pdf",
+        "total field",
+        "local field",
+        "The background field was removed by projection onto dipole fields (PDF)",
+        ("liu2011",),
+        volumes=20,
+    ),
+    Step(
+        "lbv",
+        "background.lbv:lbv",
+        "total field",
+        "local field",
+        "The background field was removed by solving the Laplacian boundary value problem (LBV)",
+        ("zhou2014",),
+        volumes=16,
+    ),
+    Step(
+        "homodyne",
+        "background.homodyne:homodyne",
+        "phase",
+        "local field",
+        "The phase was high-pass filtered by homodyne division",
+        ("haacke2004",),
+        volumes=16,
+    ),
+    Step(
+        "lcu-sharp",
+        "background.lcu_sharp:lcu_sharp",
+        "phase",
+        "local field",
+        "The local field was taken from the wrapped phase by SHARP with local complex "
+        "unwrapping (radius {radius_mm} mm, threshold {threshold})",
+        ("liu_lcu", "schweser2011"),
+        volumes=16,
+    ),
+    Step(
+        "forward-fit",
+        "background.forward_fit:forward_fit",
+        "phase",
+        "local field",
+        "The field of the object's geometry and an eddy-current polynomial were fitted together "
+        "to the unwrapped phase, and removed",
+        ("liu_forward",),
+        volumes=30,
+    ),
+    Step(
+        "harperella",
+        "background.harperella:harperella",
+        "phase",
+        "local field",
+        "The phase was unwrapped and its background removed in one step by HARPERELLA "
+        "(radius {radius_mm} mm)",
+        ("li2014",),
+        volumes=24,
+    ),
+    Step(
+        "weak-harmonic",
+        "inversion.weak_harmonic:weak_harmonic",
+        "local field",
+        "susceptibility",
+        "Susceptibility was found by a total-variation dipole inversion with a harmonic "
+        "remainder, whose regularisation followed from the data",
+        ("milovic2019",),
+        volumes=32,
+    ),
+    Step(
+        "tkd",
+        "inversion.tkd:tkd",
+        "local field",
+        "susceptibility",
+        "Susceptibility was found by thresholded k-space division (TKD, threshold {threshold})",
+        ("shmueli2009",),
+        volumes=10,
+    ),
+    Step(
+        "ilsqr",
+        "inversion.ilsqr:ilsqr",
+        "local field",
+        "susceptibility",
+        "Susceptibility was found by LSQR, with streaks estimated and removed (iLSQR)",
+        ("li2015",),
+        volumes=30,
+    ),
+    Step(
+        "tgv",
+        "inversion.tgv:tgv",
+        "local field",
+        "susceptibility",
+        "Susceptibility was found by a dipole inversion regularised with second-order total "
+        "generalised variation (TGV)",
+        ("chatnuntawech2017",),
+        volumes=50,
+    ),
+    Step(
+        "medi",
+        "inversion.medi:medi",
+        "local field",
+        "susceptibility",
+        "Susceptibility was found by nonlinear morphology-enabled dipole inversion (MEDI)",
+        ("liu2013",),
+        volumes=30,
+    ),
+    Step(
+        "differential",
+        "inversion.differential:differential",
+        "phase",
+        "susceptibility",
+        "Susceptibility was found from the Laplacian of the wrapped phase in one nonlinear, "
+        "edge-weighted solve (differential QSM)",
+        ("liu_differential",),
+        volumes=50,
+    ),
+)
+
+_METHODS = (
+    Method("default", ("best-path", "vsharp", "weak-harmonic")),
+    Method("super", ("super", "sharp", "tgv"), {"sharp": {"radius_mm": 3.3}}),
+    Method("lcu-sharp", ("lcu-sharp", "tkd")),
+    Method("forward-fit", ("forward-fit", "tkd")),
+    Method("differential", ("differential",), mask="signal"),
+    Method("harperella", ("harperella", "ilsqr")),
+)
+
+STEPS = {step.name: step for step in _STEPS}
+METHODS = {method.name: method for method in _METHODS}
+
+# Functions outside the chain from phase to susceptibility, whose parameters can be set too.
+AUXILIARY = {
+    "brain-mask": "masking.brain:brain_mask",
+    "signal-mask": "masking.signal:signal_mask",
+    "r2star": "relaxometry:fit_r2star",
+    "swi": "swi:susceptibility_weighted",
+    "minip": "swi:minimum_intensity_projection",
+    "ventricles": "reference:find_ventricles",
+}
+
+
+def steps_of(stage: Stage) -> list[str]:
+    return [step.name for step in _STEPS if step.stage == stage]

@@ -8,22 +8,22 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
+from qsmprep.core.machine import allowed_cpus
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_DEFAULT_MOST_THREADS = 8  # the kernels are bound by memory bandwidth beyond this
+MOST_USEFUL_THREADS = 8  # the kernels are bound by memory bandwidth beyond this
 _limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 
 
-def usable_cpus() -> int:
-    """The CPUs that this process may be scheduled on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+@cache
+def default_thread_count() -> int:
+    return min(allowed_cpus(), MOST_USEFUL_THREADS)
 
 
 def thread_count() -> int:
-    return _limit.get() or min(usable_cpus(), _DEFAULT_MOST_THREADS)
+    return _limit.get() or default_thread_count()
 
 
 @contextmanager

@@ -3,12 +3,14 @@
 import os
 import socket
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from glob import escape
 from pathlib import Path
 
 _HOST = socket.gethostname()
+_renaming = threading.RLock()
+_drafts: set[Path] = set()
 
 
 def publish(contents: Mapping[Path, bytes]) -> None:
@@ -24,18 +26,31 @@ def publish(contents: Mapping[Path, bytes]) -> None:
         return
     writer = f"{_HOST}.{os.getpid()}.{threading.get_native_id()}"
     drafts = {path: path.with_name(f".{path.name}.{writer}.draft") for path in contents}
+    _drafts.update(drafts.values())
     try:
         for path, data in contents.items():
             path.parent.mkdir(parents=True, exist_ok=True)
             drafts[path].write_bytes(data)
-        for path in list(contents)[1:]:
-            path.unlink(missing_ok=True)
-        for path, draft in drafts.items():
-            draft.replace(path)
+        with _renaming:
+            for path in list(contents)[1:]:
+                path.unlink(missing_ok=True)
+            for path, draft in drafts.items():
+                draft.replace(path)
     finally:
-        for draft in drafts.values():
-            with suppress(OSError):
-                draft.unlink()
+        _discard(drafts.values())
+
+
+def stop_publishing() -> None:
+    """Before a sudden exit: let renames under way finish, bar new ones, and drop the drafts."""
+    _renaming.acquire()
+    _discard(list(_drafts))
+
+
+def _discard(drafts: Iterable[Path]) -> None:
+    for draft in drafts:
+        _drafts.discard(draft)
+        with suppress(OSError):
+            draft.unlink()
 
 
 def _holds(path: Path, data: bytes) -> bool:

@@ -15,17 +15,19 @@ FORMAT_VERSION = 1
 class Record:
     name: str  # sub-01_ses-a_run-1
     entities: dict[str, str]
-    status: Literal["done", "failed", "submitted"]
+    status: Literal["done", "failed", "submitted"]  # submitted: queued, running or interrupted
     error: str | None = None  # names the file, the cause and the remedy
     # EchoTime, ImagingFrequency, Manufacturer, Shape, VoxelSize and B0Direction, where known.
     scan: dict[str, Any] = field(default_factory=dict)
     decisions: tuple[Decision, ...] = ()
     methods: tuple[str, ...] = ()
     methods_text: str = ""
-    references: tuple[str, ...] = ()
+    references: tuple[str, ...] = ()  # in the order of the text's numbers
+    citation_keys: tuple[str, ...] = ()
     # SHA-256 by path in the output folder. A file that is not listed is not this run's.
     outputs: dict[str, str] = field(default_factory=dict)
-    fingerprint: str = ""  # of the inputs, the settings and the code
+    scan_fingerprint: str = ""  # of the raw data alone
+    fingerprint: str = ""  # of all inputs, the settings and the code
 
     def write(self, output_dir: Path) -> None:
         content = json.dumps({"format": FORMAT_VERSION, **asdict(self)}, indent=2) + "\n"
@@ -36,7 +38,7 @@ class Record:
         content = json.loads(path.read_bytes())
         del content["format"]
         content["decisions"] = tuple(Decision(**entry) for entry in content["decisions"])
-        for key in ("methods", "references"):
+        for key in ("methods", "references", "citation_keys"):
             content[key] = tuple(content[key])
         return cls(**content)
 

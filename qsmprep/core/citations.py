@@ -1,0 +1,202 @@
+"""The publications that the table's rows and the methods paragraph refer to, by key."""
+
+from dataclasses import dataclass
+
+_MRM = "Magnetic Resonance in Medicine"
+_NMR = "NMR in Biomedicine"
+_ISMRM = "Proceedings of the International Society for Magnetic Resonance in Medicine"
+
+
+@dataclass(frozen=True)
+class Citation:
+    authors: str  # "Surname AB, Surname C", ending in "et al" where the list is cut
+    title: str
+    journal: str
+    where: tuple[int, int, str] | None = None  # year, volume, first page
+    doi: str = ""
+
+    def __str__(self) -> str:
+        where = " {};{}:{}".format(*self.where) if self.where else ""
+        doi = f" doi:{self.doi}" if self.doi else ""
+        return f"{self.authors}. {self.title}. {self.journal}{where}.{doi}"
+
+    def bibtex(self, key: str) -> str:
+        names = []
+        for author in self.authors.split(", "):
+            surname, _, initials = author.rpartition(" ")
+            names.append("others" if author == "et al" else f"{surname}, {'. '.join(initials)}.")
+        fields = {"author": " and ".join(names), "title": f"{{{self.title}}}"}
+        fields["journal" if self.where else "booktitle"] = self.journal
+        fields.update(zip(("year", "volume", "pages"), map(str, self.where or ()), strict=False))
+        fields["doi"] = self.doi
+        lines = "".join(f"  {name} = {{{value}}},\n" for name, value in fields.items() if value)
+        return f"@{'article' if self.where else 'inproceedings'}{{{key},\n{lines}}}\n"
+
+
+CITATIONS = {
+    "abdulrahman2007": Citation(
+        "Abdul-Rahman HS, Gdeisat MA, Burton DR, et al",
+        "Fast and robust three-dimensional best path phase unwrapping algorithm",
+        "Applied Optics",
+        (2007, 46, "6623"),
+        "10.1364/AO.46.006623",
+    ),
+    "avants2008": Citation(
+        "Avants BB, Epstein CL, Grossman M, Gee JC",
+        "Symmetric diffeomorphic image registration with cross-correlation: evaluating automated "
+        "labeling of elderly and neurodegenerative brain",
+        "Medical Image Analysis",
+        (2008, 12, "26"),
+        "10.1016/j.media.2007.06.004",
+    ),
+    "bilgic2024": Citation(
+        "Bilgic B, Costagli M, Chan KS, et al",
+        "Recommended implementation of quantitative susceptibility mapping for clinical research "
+        "in the brain: a consensus of the ISMRM electro-magnetic tissue properties study group",
+        _MRM,
+        (2024, 91, "1834"),
+        "10.1002/mrm.30006",
+    ),
+    "chatnuntawech2017": Citation(
+        "Chatnuntawech I, McDaniel P, Cauley SF, et al",
+        "Single-step quantitative susceptibility mapping with variational penalties",
+        _NMR,
+        (2017, 30, "e3570"),
+        "10.1002/nbm.3570",
+    ),
+    "ciric2022": Citation(
+        "Ciric R, Thompson WH, Lorenz R, et al",
+        "TemplateFlow: FAIR-sharing of multi-scale, multi-species brain models",
+        "Nature Methods",
+        (2022, 19, "1568"),
+        "10.1038/s41592-022-01681-2",
+    ),
+    "gorgolewski2011": Citation(
+        "Gorgolewski K, Burns CD, Madison C, et al",
+        "Nipype: a flexible, lightweight and extensible neuroimaging data processing framework in"
+        " Python",
+        "Frontiers in Neuroinformatics",
+        (2011, 5, "13"),
+        "10.3389/fninf.2011.00013",
+    ),
+    "haacke2004": Citation(
+        "Haacke EM, Xu Y, Cheng YCN, Reichenbach JR",
+        "Susceptibility weighted imaging (SWI)",
+        _MRM,
+        (2004, 52, "612"),
+        "10.1002/mrm.20198",
+    ),
+    "li2014": Citation(
+        "Li W, Avram AV, Wu B, Xiao X, Liu C",
+        "Integrated Laplacian-based phase unwrapping and background phase removal for "
+        "quantitative susceptibility mapping",
+        _NMR,
+        (2014, 27, "219"),
+        "10.1002/nbm.3056",
+    ),
+    "li2015": Citation(
+        "Li W, Wang N, Yu F, et al",
+        "A method for estimating and removing streaking artifacts in quantitative susceptibility "
+        "mapping",
+        "NeuroImage",
+        (2015, 108, "111"),
+        "10.1016/j.neuroimage.2014.12.043",
+    ),
+    "liu2011": Citation(
+        "Liu T, Khalidov I, de Rochefort L, et al",
+        "A novel background field removal method for MRI using projection onto dipole fields (PDF)",
+        _NMR,
+        (2011, 24, "1129"),
+        "10.1002/nbm.1670",
+    ),
+    "liu2013": Citation(
+        "Liu T, Wisnieff C, Lou M, et al",
+        "Nonlinear formulation of the magnetic field to source relationship for robust "
+        "quantitative susceptibility mapping",
+        _MRM,
+        (2013, 69, "467"),
+        "10.1002/mrm.24272",
+    ),
+    "liu_differential": Citation(
+        "Liu T, Zhou D, Spincemaille P, Wang Y",
+        "Differential approach to quantitative susceptibility mapping without background field "
+        "removal",
+        _ISMRM,
+    ),
+    "liu_forward": Citation(
+        "Liu S, Neelavalli J, Zheng W, Haacke EM",
+        "Improved forward calculation for phase artifacts removal in susceptibility mapping",
+        _ISMRM,
+    ),
+    "liu_lcu": Citation(
+        "Liu S, Buch S, Haacke EM",
+        "Background field removal based on local complex phase unwrapping and spherical mean "
+        "value property",
+        _ISMRM,
+    ),
+    "milovic2019": Citation(
+        "Milovic C, Bilgic B, Zhao B, et al",
+        "Weak-harmonic regularization for quantitative susceptibility mapping",
+        _MRM,
+        (2019, 81, "1399"),
+        "10.1002/mrm.27483",
+    ),
+    "schofield2003": Citation(
+        "Schofield MA, Zhu Y",
+        "Fast phase unwrapping algorithm for interferometric applications",
+        "Optics Letters",
+        (2003, 28, "1194"),
+        "10.1364/OL.28.001194",
+    ),
+    "schweser2011": Citation(
+        "Schweser F, Deistung A, Lehr BW, Reichenbach JR",
+        "Quantitative imaging of intrinsic magnetic tissue properties using MRI signal phase: an "
+        "approach to in vivo brain iron metabolism?",
+        "NeuroImage",
+        (2011, 54, "2789"),
+        "10.1016/j.neuroimage.2010.10.070",
+    ),
+    "shmueli2009": Citation(
+        "Shmueli K, de Zwart JA, van Gelderen P, et al",
+        "Magnetic susceptibility mapping of brain tissue in vivo using MRI phase data",
+        _MRM,
+        (2009, 62, "1510"),
+        "10.1002/mrm.22135",
+    ),
+    "smith2002": Citation(
+        "Smith SM",
+        "Fast robust automated brain extraction",
+        "Human Brain Mapping",
+        (2002, 17, "143"),
+        "10.1002/hbm.10062",
+    ),
+    "sun2014": Citation(
+        "Sun H, Wilman AH",
+        "Background field removal using spherical mean value filtering and Tikhonov regularization",
+        _MRM,
+        (2014, 71, "1151"),
+        "10.1002/mrm.24765",
+    ),
+    "wu2012": Citation(
+        "Wu B, Li W, Guidon A, Liu C",
+        "Whole brain susceptibility mapping using compressed sensing",
+        _MRM,
+        (2012, 67, "137"),
+        "10.1002/mrm.23000",
+    ),
+    "yang2018": Citation(
+        "Yang YJ, Yoon JH, Baek HM, Ahn CB",
+        "Simultaneous unwrapping phase and error recovery from inhomogeneity (SUPER) for "
+        "quantitative susceptibility mapping of the human brain",
+        "Investigative Magnetic Resonance Imaging",
+        (2018, 22, "37"),
+        "10.13104/imri.2018.22.1.37",
+    ),
+    "zhou2014": Citation(
+        "Zhou D, Liu T, Spincemaille P, Wang Y",
+        "Background field removal by solving the Laplacian boundary value problem",
+        _NMR,
+        (2014, 27, "312"),
+        "10.1002/nbm.3064",
+    ),
+}

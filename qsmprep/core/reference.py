@@ -1,0 +1,51 @@
+"""Phase gives susceptibility only up to a constant; a reference region fixes it."""
+
+import numpy as np
+
+from qsmprep.core.distance import depth_mm
+from qsmprep.core.types import Grid, Mask, Volume
+from qsmprep.errors import InputError
+
+_LEAST_VENTRICLE_ML = 0.5
+
+
+def subtract_reference(chi: Volume, mask: Mask, region: Mask) -> tuple[Volume, float]:
+    """The map relative to its mean over a region, and that mean in ppm."""
+    values = chi[region & mask]
+    if not values.size:
+        raise InputError(
+            "The reference region has no voxel with a susceptibility value. "
+            "Choose a --reference that the scan covers."
+        )
+    mean_ppm = float(values.mean(dtype=np.float64))
+    return np.where(mask, chi - np.float32(mean_ppm), np.float32(0)), mean_ppm
+
+
+def find_ventricles(
+    r2star: Volume,
+    mask: Mask,
+    grid: Grid,
+    *,
+    most_r2star_per_s: float = 7.0,
+    least_depth_mm: float = 25.0,
+) -> Mask:
+    """The large pools of slowly decaying fluid deep in the brain."""
+    from scipy import ndimage
+
+    # Smoothing quiets the noise, and draws the edge in from the tissue that decays faster.
+    smooth = ndimage.gaussian_filter(r2star, 1.0 / np.asarray(grid.voxel_mm))
+    # The faces of a slab are no brain surface.
+    reach = [int(least_depth_mm / size) + 1 for size in grid.voxel_mm]
+    depth = depth_mm(
+        np.pad(mask, [(n, n) for n in reach], "edge"), grid.voxel_mm, least_depth_mm + 1
+    )
+    deep = depth[tuple(slice(n, -n) for n in reach)] > least_depth_mm
+    pools, _ = ndimage.label(deep & (smooth < most_r2star_per_s))
+    volumes_ml = np.bincount(pools.ravel()) * np.prod(grid.voxel_mm) / 1000
+    volumes_ml[0] = 0
+    if volumes_ml.max() < _LEAST_VENTRICLE_ML:
+        raise InputError(
+            "--reference csf: no ventricles stand out in the R2* map. Use an --atlas that "
+            "labels them, such as MASSP20, or --reference brain."
+        )
+    return (volumes_ml >= max(_LEAST_VENTRICLE_ML, 0.2 * volumes_ml.max()))[pools]
