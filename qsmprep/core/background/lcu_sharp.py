@@ -1,0 +1,132 @@
+"""LCU-SHARP: SHARP straight from the wrapped phase, by local complex unwrapping."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qsmprep.core.background.sharp import check_threshold, deconvolve, interior
+from qsmprep.core.distance import dilate
+from qsmprep.core.fft import Box, convolve
+from qsmprep.core.kernels import kernel
+from qsmprep.core.phase.noise import field_weights
+from qsmprep.core.phase.pooling import pooled_phase
+from qsmprep.core.phase.wrapped import TURN
+from qsmprep.core.spheres import sphere_kernel, sphere_weights
+from qsmprep.core.threads import over_slabs
+from qsmprep.core.types import Echoes, Estimate, Grid, Mask, Volume
+from qsmprep.errors import InputError, SetupError
+
+# Voxels that are summed side by side, in vector registers.
+_RUN = 32
+# A phase that strays over half a turn from the centre's passes through this band on its way.
+_DOUBTFUL_TURNS = np.float32(0.4)
+_NOTABLE_LOSS = 0.05
+_REMEDY = "Lower radius_mm with --config, or use a method that unwraps, such as the default."
+
+
+def lcu_sharp(
+    echoes: Echoes,
+    mask: Mask,
+    grid: Grid,
+    *,
+    radius_mm: float = 3.0,
+    threshold: float = 0.05,
+    doubtful_share: float = 0.02,
+) -> Estimate:
+    """The local field from the spherical mean of wrapped phase differences (Liu, Buch, Haacke).
+
+    It equals SHARP on exactly unwrapped phase wherever the phase within a sphere stays within
+    half a turn of that at its centre. The mask loses one radius, and each sphere in which more
+    than ``doubtful_share`` of the voxels are nearly half a turn away; 1 keeps them all.
+    """
+    check_threshold(threshold)
+    if not 0 <= doubtful_share <= 1:
+        raise SetupError(f"lcu-sharp: doubtful_share must be from 0 to 1, not {doubtful_share}.")
+    inner = interior(mask, grid, radius_mm)
+    phase, radians_per_ppm = pooled_phase(echoes, mask, grid)
+    box = Box.around(mask, grid, radius_mm)
+    phase, valid = box.crop(phase), box.crop(inner)
+    high_pass = 1 - sphere_kernel(box.shape, grid, radius_mm)
+    near_wrap = dilate(_beside_wraps(phase, box.crop(mask)), grid, radius_mm) & valid
+    filtered = convolve(phase, high_pass)
+    turns, doubt = _direct_sums(phase / TURN, near_wrap, sphere_weights(grid, radius_mm))
+    filtered -= TURN * turns
+    spheres = np.count_nonzero(valid)
+    valid &= doubt <= doubtful_share
+    if not valid.any():
+        raise InputError(f"The phase is too steep or too noisy for LCU-SHARP everywhere. {_REMEDY}")
+    inner = box.restore(valid)
+    filtered *= valid / np.float32(radians_per_ppm)
+    local = box.restore(deconvolve(filtered, high_pass, threshold)) * inner
+
+    dropped = float(1 - np.count_nonzero(valid) / spheres)
+    found = {"wrapped_share": float(near_wrap.sum() / spheres), "dropped_share": dropped}
+    warnings: tuple[str, ...] = ()
+    if dropped > _NOTABLE_LOSS:
+        warnings = (
+            f"LCU-SHARP left out {dropped:.0%} of its mask, where the phase changes by half a "
+            f"turn within {radius_mm:g} mm. {_REMEDY}",
+        )
+    return Estimate(local, inner, field_weights(echoes, inner, grid), found, warnings=warnings)
+
+
+def _beside_wraps(phase: Volume, inside: Mask) -> Mask:
+    """One voxel of each pair of neighbours that lie more than half a turn apart."""
+    beside = np.zeros(phase.shape, bool)
+    for axis in range(3):
+        values, within, out = (np.moveaxis(volume, axis, 0) for volume in (phase, inside, beside))
+        out[:-1] |= (np.abs(values[1:] - values[:-1]) > np.pi) & within[1:] & within[:-1]
+    return beside
+
+
+def _direct_sums(turns: Volume, centres: Mask, sphere: NDArray[np.float64]) -> Volume:
+    """Two means over each centre's sphere: whole turns in centre less neighbour, and doubt."""
+    strides = np.array(turns.strides) // turns.itemsize
+    offsets = (np.argwhere(sphere) - np.array(sphere.shape) // 2) @ strides
+    # A run may end beyond the last centre, and its spheres beyond the volume.
+    padded = np.concatenate([turns.ravel(), np.zeros(_RUN, np.float32)])
+    means = np.zeros((2, padded.size), np.float32)
+    starts = _run_starts(centres.ravel())
+    weights = sphere[sphere != 0].astype(np.float32)
+    over_slabs(_sum_runs, len(starts), padded, starts, offsets, weights, means)
+    return means[:, :-_RUN].reshape(2, *turns.shape) * centres
+
+
+@kernel
+def _run_starts(centres: Mask) -> NDArray[np.int64]:
+    starts = np.empty(centres.size // _RUN + 1, np.int64)
+    count, index = 0, 0
+    while index < centres.size:
+        if centres[index]:
+            starts[count] = index
+            count += 1
+            index += _RUN
+        else:
+            index += 1
+    return starts[:count]
+
+
+@kernel
+def _sum_runs(
+    start: int,
+    stop: int,
+    turns: Volume,
+    starts: NDArray[np.int64],
+    offsets: NDArray[np.int64],
+    weights: Volume,
+    means: Volume,
+) -> None:
+    centre = np.empty(_RUN, np.float32)
+    whole, doubt = np.empty(_RUN, np.float32), np.empty(_RUN, np.float32)
+    for first in starts[start:stop]:
+        for lane in range(_RUN):
+            centre[lane], whole[lane], doubt[lane] = turns[first + lane], 0, 0
+        for neighbour in range(offsets.size):
+            # Unsigned indices spare the test for negative ones, which stops vectorisation.
+            there, weight = np.uint64(first + offsets[neighbour]), weights[neighbour]
+            for lane in range(_RUN):
+                difference = centre[lane] - turns[there + np.uint64(lane)]
+                nearest = np.rint(difference)
+                whole[lane] += weight * nearest
+                doubt[lane] += weight * np.float32(abs(difference - nearest) > _DOUBTFUL_TURNS)
+        for lane in range(_RUN):
+            means[0, first + lane], means[1, first + lane] = whole[lane], doubt[lane]

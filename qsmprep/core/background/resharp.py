@@ -1,0 +1,45 @@
+"""RESHARP: SHARP whose deconvolution is regularised, and knows where the data end."""
+
+import numpy as np
+
+from qsmprep.core.background.sharp import interior
+from qsmprep.core.fft import Box, convolve
+from qsmprep.core.inversion.problem import require_fraction, require_positive
+from qsmprep.core.spheres import sphere_kernel
+from qsmprep.core.symmetric import solve_symmetric
+from qsmprep.core.types import Estimate, Grid, Mask, Volume
+
+
+def resharp(
+    field: Volume,
+    mask: Mask,
+    grid: Grid,
+    *,
+    radius_mm: float = 5.0,
+    regularisation: float = 5e-3,
+    tolerance: float = 1e-3,
+    max_iterations: int = 200,
+) -> Estimate:
+    """Remove the background by Tikhonov-regularised SHARP (Sun and Wilman 2014).
+
+    Minimises ``‖MC(local − field)‖² + λ‖local‖²``, where C subtracts the spherical mean, M is
+    the mask less one radius, and λ is ``regularisation``.
+    """
+    require_positive(
+        "resharp", regularisation=regularisation, tolerance=tolerance, max_iterations=max_iterations
+    )
+    require_fraction("resharp", tolerance=tolerance)
+    inner = interior(mask, grid, radius_mm)
+    box = Box.around(mask, grid, 0.0)
+    valid = box.crop(inner)
+    high_pass = 1 - sphere_kernel(box.shape, grid, radius_mm)
+    twice = np.square(high_pass) + np.float32(regularisation)
+    # The solution is C y for a y within M, and solving for y takes half the transforms.
+    dual, iterations = solve_symmetric(
+        lambda dual: convolve(dual, twice) * valid,
+        convolve(box.crop(field * mask), high_pass) * valid,
+        tolerance,
+        max_iterations,
+    )
+    local = box.restore(convolve(dual, high_pass)) * inner
+    return Estimate(local, inner, found={"iterations": iterations})

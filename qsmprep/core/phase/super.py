@@ -1,0 +1,120 @@
+"""SUPER: simultaneous unwrapping of phase and error recovery from inhomogeneity."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qsmprep.core.distance import depth_mm
+from qsmprep.core.fft import extent
+from qsmprep.core.inversion.problem import require_fraction, require_positive
+from qsmprep.core.phase.echo_fit import fit_field
+from qsmprep.core.phase.polynomial import DifferenceFit
+from qsmprep.core.phase.pooling import circular_mean, first_difference
+from qsmprep.core.phase.wrapped import wrap
+from qsmprep.core.poisson import masked_laplacian
+from qsmprep.core.types import Echoes, Estimate, Grid, Mask, Volume
+from qsmprep.errors import InputError, SetupError
+
+_HIGHEST_DEGREE = 14
+_LEAST_STEPS_PER_TERM = 10
+# The Laplacian counts fully from this depth on; nearer the surface it is mostly error.
+_TAPER_MM = 12.0
+# A Laplacian counts as much as the slope that it builds over this distance. Any length beyond
+# the size of the object gives the same fit.
+_LAPLACIAN_LENGTH_MM = 300.0
+
+
+def super_field(
+    echoes: Echoes,
+    mask: Mask,
+    grid: Grid,
+    *,
+    degree: int = 8,
+    step_threshold_rad: float = np.pi / 2,
+    magnitude_threshold: float = 0.2,
+    match_laplacian: bool = True,
+) -> Estimate:
+    """The total field less a polynomial fitted to wrapped phase differences (Yang et al. 2018).
+
+    The polynomial, harmonic or not, is the extra field ``inhomogeneity``. A voxel is left out of
+    the fit if its three steps sum to over ``step_threshold_rad``, or its magnitude is below
+    ``magnitude_threshold`` times the median. Wraps that remain are counted and then unwrapped.
+
+    A polynomial that chases the sinuses' harmonic field gains a Laplacian that the data lack,
+    which no background removal can take out again. ``match_laplacian``, which is not in the
+    paper, corrects the polynomial until its Laplacian fits that of the unwrapped field.
+    """
+    if not 1 <= degree <= _HIGHEST_DEGREE:
+        raise SetupError(f"super: degree must be from 1 to {_HIGHEST_DEGREE}, not {degree}.")
+    require_positive("super", step_threshold_rad=step_threshold_rad)
+    require_fraction("super", magnitude_threshold=magnitude_threshold)
+    box = extent(mask)
+    inside = mask[box]
+    cropped = replace(echoes, magnitude=echoes.magnitude[:, *box], phase=echoes.phase[:, *box])
+    phase, rate = first_difference(cropped)
+    magnitude = cropped.magnitude[:2].min(axis=0)
+    bright = inside & (magnitude > magnitude_threshold * np.median(magnitude[inside]))
+
+    fit = DifferenceFit(inside.shape, degree)
+    fitted = _add_small_steps(fit, phase, bright, step_threshold_rad)
+    polynomial = fit.solve()
+    # Steps say nothing of the constant: take the one that centres the remaining phase on 0.
+    polynomial -= polynomial[fitted].mean()
+    polynomial += circular_mean((phase - polynomial)[fitted])
+    inhomogeneity = polynomial * inside / np.float32(rate)
+    rest = fit_field(_without(inhomogeneity, cropped), inside, grid)
+    still_wrapped = np.count_nonzero(np.abs(rest.values) > np.pi / rate)
+
+    total = rest.values + inhomogeneity
+    if match_laplacian:
+        _add_laplacian(fit, total * np.float32(rate), inside, grid)
+        inhomogeneity = fit.solve() / np.float32(rate)
+        inhomogeneity += (total - inhomogeneity)[fitted].mean()
+        inhomogeneity *= inside
+
+    assert rest.weights is not None
+    field, weights, removed = np.zeros((3, *mask.shape), np.float32)
+    field[box], weights[box], removed[box] = total - inhomogeneity, rest.weights, inhomogeneity
+    found = rest.found | {
+        "fitted_share": float(fitted.sum() / inside.sum()),
+        "voxels_still_wrapped": int(still_wrapped),
+        "inhomogeneity_range_ppm": [float(end(inhomogeneity[inside])) for end in (np.min, np.max)],
+    }
+    return Estimate(field, mask, weights, found, {"inhomogeneity": removed}, rest.warnings)
+
+
+def _add_small_steps(fit: DifferenceFit, phase: Volume, bright: Mask, threshold_rad: float) -> Mask:
+    """Give the fit the wrapped steps of bright voxels with gentle phase; returns those voxels."""
+    this = [(slice(None),) * axis + (slice(None, -1),) for axis in range(3)]
+    steps = [wrap(np.diff(phase, axis=axis)) for axis in range(3)]
+    linked = [(bright & np.roll(bright, -1, axis))[this[axis]] for axis in range(3)]
+    steepness = np.zeros(phase.shape, np.float32)
+    for axis in range(3):
+        steepness[this[axis]] += np.abs(steps[axis]) * linked[axis]
+    fitted = bright & (steepness <= threshold_rad)
+    usable = [linked[axis] & fitted[this[axis]] for axis in range(3)]
+    count = sum(map(np.count_nonzero, usable))
+    if count <= _LEAST_STEPS_PER_TERM * fit.term_count:
+        raise InputError(
+            f"Only {count} phase differences are small and bright enough for SUPER, too few for "
+            f"{fit.term_count} terms. Check the mask; or lower degree or raise "
+            "step_threshold_rad with --config."
+        )
+    for axis in range(3):
+        fit.add_steps(axis, steps[axis], usable[axis])
+    return fitted
+
+
+def _add_laplacian(fit: DifferenceFit, unwrapped: Volume, inside: Mask, grid: Grid) -> None:
+    surface_mm = max(grid.voxel_mm)
+    depth = depth_mm(inside, grid.voxel_mm, surface_mm + _TAPER_MM)
+    taper = np.sin(np.maximum(depth - surface_mm, 0) * np.float32(np.pi / 2 / _TAPER_MM)) ** 2
+    weights = np.square(taper * np.float32(_LAPLACIAN_LENGTH_MM * np.mean(grid.voxel_mm)))
+    fit.add_laplacian(masked_laplacian(unwrapped, inside, grid), weights, grid)
+
+
+def _without(field: Volume, echoes: Echoes) -> Echoes:
+    phase = np.empty(echoes.phase.shape, np.float32)
+    for echo, radians_per_ppm in enumerate(echoes.radians_per_ppm.astype(np.float32)):
+        phase[echo] = wrap(echoes.phase[echo] - radians_per_ppm * field)
+    return replace(echoes, phase=phase)
