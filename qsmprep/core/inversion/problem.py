@@ -1,0 +1,80 @@
+"""What the published inversions start from: the field in its box, with weights and a noise level."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from qsmprep.core import fft
+from qsmprep.core.physics import dipole_kernel
+from qsmprep.core.types import Estimate, Grid, Mask, Volume
+from qsmprep.errors import InputError, SetupError
+
+_MARGIN_MM = 8.0  # keeps the mask's periodic copies from acting on it
+_LARGEST_WEIGHT = 3.0  # of the median: beyond it the model's error outweighs the noise
+_CONE = 0.04  # where the dipole kernel is below this, the field is noise or unmodelled
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A field in ppm and its weights, whose median is 1; both are 0 outside the mask."""
+
+    field: Volume
+    weights: Volume
+    mask: Mask
+    grid: Grid
+    box: fft.Box
+
+    @classmethod
+    def around(cls, field: Volume, mask: Mask, grid: Grid, weights: Volume | None = None) -> Self:
+        """Crop to the mask's padded box. Without weights, all voxels count alike."""
+        box = fft.Box.around(mask, grid, _MARGIN_MM)
+        inside = box.crop(mask)
+        scaled = relative_weights(inside if weights is None else box.crop(weights), inside)
+        return cls(_within(box.crop(field), inside), scaled, inside, grid, box)
+
+    @cached_property
+    def dipole(self) -> Volume:
+        return dipole_kernel(self.box.shape, self.grid)
+
+    def noise_ppm(self) -> float:
+        """The standard deviation, at weight 1, of the part of the field that no dipole explains."""
+        cone = np.abs(self.dipole) < _CONE
+        power = np.abs(fft.forward(self.field * self.weights)[cone]) ** 2
+        return float(np.sqrt(power.mean(dtype=np.float64) / np.count_nonzero(self.weights)))
+
+    def estimate(self, chi: Volume, **found: Any) -> Estimate:
+        """A map in the box as the step's result, with a mean of 0 in the mask."""
+        chi = _within(chi - chi[self.mask].mean(dtype=np.float64).item(), self.mask)
+        return Estimate(self.box.restore(chi), self.box.restore(self.mask), found=found)
+
+
+def relative_weights(weights: Volume | Mask, mask: Mask) -> Volume:
+    """Weights of any scale as multiples of their median in the mask, and 0 outside it."""
+    scaled = _within(weights, mask)
+    positive = scaled[scaled > 0]
+    if positive.size == 0:
+        raise InputError(
+            "Every voxel in the mask has weight 0. Check that the mask covers voxels with signal."
+        )
+    scaled /= np.median(positive)
+    return np.clip(scaled, 0, _LARGEST_WEIGHT, out=scaled)
+
+
+def require_positive(step: str, **parameters: float | None) -> None:
+    """Refuse a parameter that is set and is not a finite number above 0."""
+    for name, value in parameters.items():
+        if value is not None and not 0 < value < np.inf:
+            raise SetupError(f"{step}: {name} must be a number above 0, not {value}.")
+
+
+def require_fraction(step: str, **parameters: float) -> None:
+    """Refuse a parameter outside [0, 1)."""
+    for name, value in parameters.items():
+        if not 0 <= value < 1:
+            raise SetupError(f"{step}: {name} must be at least 0 and below 1, not {value}.")
+
+
+def _within(volume: Volume | Mask, mask: Mask) -> Volume:
+    return np.where(mask, volume, np.float32(0)).astype(np.float32, copy=False)
