@@ -8,7 +8,7 @@ from qsmprep.core.types import Mask, Volume
 _ITERATIONS = 200
 # The ratio of the primal step to the dual one. Rewards are small beside the range of the
 # membership, so it needs the long step.
-_PRIMAL_STEP = 2.0
+_PRIMAL_STEP = 0.6
 
 
 @kernel

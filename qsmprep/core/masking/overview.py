@@ -11,18 +11,27 @@ from qsmprep.errors import InputError
 
 
 def combined_magnitude(echoes: Echoes) -> Volume:
-    """The root sum of squares over the echoes, in units that make its square safe to take."""
-    brightest = float(echoes.magnitude[0].max())
-    if brightest <= 0:
-        raise InputError("The magnitude is 0 everywhere. Check the conversion of this scan.")
+    """The root sum of squares over the echoes."""
     combined = np.empty(echoes.magnitude.shape[1:], np.float32)
 
     def combine(plane: int) -> None:
-        values = echoes.magnitude[:, plane] / np.float32(brightest)
+        values = echoes.magnitude[:, plane]
         np.sqrt(np.einsum("eij,eij->ij", values, values), out=combined[plane])
 
     thread_map(combine, range(len(combined)))
+    if not combined.any():
+        raise InputError("The magnitude is 0 everywhere. Check the conversion of this scan.")
     return combined
+
+
+def typical_tissue(image: Volume) -> float:
+    """The median of the voxels that are not background, however much background there is."""
+    values = np.sort(image[image > 0][:: image.size // 200_000 + 1])
+    # From above, so as to settle on the object and not on the noise; a few bright vessels pass.
+    typical = values[int(0.995 * (values.size - 1))]
+    for _ in range(10):
+        typical = values[(np.searchsorted(values, typical / 4) + values.size) // 2]
+    return float(typical)
 
 
 class Overview:
@@ -80,10 +89,7 @@ def tissue_level(image: Volume, grid: Grid, sigma_mm: float) -> Volume:
     the two are refined in turn, which follows the tissue into the dim side of the coil. Thin
     layers count little, so that bright fat does not raise the level of the cortex beneath it.
     """
-    # Weighting by brightness hides the background, and the root hides a few bright voxels.
-    overall = float(np.square(image**1.5).sum() / np.square(image).sum())
-    overall = min(overall, float(np.median(image[image > image.mean() * 0.999])))
-    level = np.full(image.shape, overall, np.float32)
+    level = np.full(image.shape, typical_tissue(image), np.float32)
     for _ in range(4):
         tissue = image > 0.5 * level
         bulk = np.square(np.square(blur(tissue, grid.voxel_mm, 5.0))) * tissue

@@ -15,17 +15,20 @@ _INDEPENDENT_MM = 0.75
 _HIGHEST_SNR = 1e4
 
 
-def noise_sd(echoes: Echoes, mask: Mask, grid: Grid) -> float:
+def noise_sd(echoes: Echoes, mask: Mask, grid: Grid | None = None) -> float:
     """The standard deviation of the real or the imaginary part, in the magnitude's units.
 
     It is measured inside the mask, because scanners often blank the background. The corners of
     a small cube are added with alternating signs, which cancels all smooth phase. With a second
-    echo the anatomy cancels too, since its phase grows with time.
+    echo the anatomy cancels too, since its phase grows with time. With one, ``grid`` lets the
+    cube be as small as possible.
     """
     inside = np.flatnonzero(mask)
     inside = inside[:: inside.size // _MOST_SAMPLES + 1]
     used = min(len(echoes.times_s), 2)
-    reaches = [2 if used == 2 or size < _INDEPENDENT_MM else 1 for size in grid.voxel_mm]
+    reaches = [2, 2, 2]
+    if used == 1 and grid is not None:
+        reaches = [2 if size < _INDEPENDENT_MM else 1 for size in grid.voxel_mm]
     sides = [
         (0, reach) if reach < n else (0,) for reach, n in zip(reaches, mask.shape, strict=True)
     ]

@@ -1,8 +1,11 @@
 """Arithmetic on phase that is known only up to whole turns."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from qsmprep.core.kernels import kernel
+from qsmprep.core.threads import thread_map
 from qsmprep.core.types import Echoes, Volume
 
 TURN = np.float32(2 * np.pi)
@@ -56,11 +59,19 @@ def echo_difference(echoes: Echoes) -> tuple[Volume, Volume, float]:
         return echoes.phase[0], echoes.magnitude[0], float(echoes.radians_per_ppm[0])
     steps = np.diff(echoes.radians_per_ppm)
     pairs = np.flatnonzero(np.abs(steps / steps[0] - 1) < _SPACING_TOLERANCE)
-    sine, cosine = np.zeros((2, *echoes.phase.shape[1:]), np.float32)
-    for first in pairs:
-        gained = echoes.phase[first + 1] - echoes.phase[first]
-        product = echoes.magnitude[first] * echoes.magnitude[first + 1]
-        sine += product * np.sin(gained)
-        cosine += product * np.cos(gained)
-    magnitude = np.sqrt(np.hypot(sine, cosine) / np.float32(len(pairs)))
-    return angle(sine, cosine), magnitude, float(steps[pairs].mean())
+    phase, magnitude = (np.empty(echoes.phase.shape[1:], np.float32) for _ in range(2))
+
+    def combine(plane: int) -> None:
+        gained = echoes.phase[pairs + 1, plane] - echoes.phase[pairs, plane]
+        products = echoes.magnitude[pairs + 1, plane] * echoes.magnitude[pairs, plane]
+        sine, cosine = ((products * part(gained)).mean(axis=0) for part in (np.sin, np.cos))
+        phase[plane], magnitude[plane] = angle(sine, cosine), np.sqrt(np.abs(cosine + 1j * sine))
+
+    thread_map(combine, range(len(phase)))
+    return phase, magnitude, float(steps[pairs].mean())
+
+
+def echoes_in(echoes: Echoes, box: tuple[slice, ...]) -> Echoes:
+    """A view of the echoes in a box."""
+    every = (slice(None), *box)
+    return replace(echoes, magnitude=echoes.magnitude[every], phase=echoes.phase[every])
