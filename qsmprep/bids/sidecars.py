@@ -1,0 +1,88 @@
+"""The few sidecar keys that matter, gathered over the files of one acquisition."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from qsmprep.bids.layout import DatasetImage, Layout
+from qsmprep.bids.parameters import number
+from qsmprep.core.types import Decision
+from qsmprep.errors import InputError
+
+_FIELD_KEYS = ("ImagingFrequency", "MagneticFieldStrength")
+_SLICE_KEYS = ("SliceThickness", "SpacingBetweenSlices")
+_TEXT_KEYS = ("Manufacturer", "ManufacturersModelName", "MRAcquisitionType", "BodyPartExamined")
+_FILTER_LABEL = re.compile(r"(?<![a-z])filt(ered)?[ _-]?pha", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Described:
+    """An image, and for each key that it inherits the value and the sidecar that gives it."""
+
+    image: DatasetImage
+    keys: dict[str, tuple[Any, Path]]
+
+    @classmethod
+    def of(cls, image: DatasetImage, layout: Layout) -> "Described":
+        keys = {
+            key.strip(): (value, path)
+            for path, content in layout.sidecars(image)
+            for key, value in content.items()
+            if value not in (None, "", "n/a")
+        }
+        return cls(image, keys)
+
+    def text(self, key: str) -> str:
+        value = self.keys.get(key, ("",))[0]
+        return " ".join(map(str, value)) if isinstance(value, list) else str(value).strip()
+
+
+def gather_metadata(files: Sequence[Described]) -> dict[str, Any]:
+    """Each key from whichever file has it."""
+    metadata: dict[str, Any] = {}
+    for key in _TEXT_KEYS:
+        if text := next(filter(None, (file.text(key) for file in files)), None):
+            metadata[key] = text
+    for key in _FIELD_KEYS:
+        given = [file.keys[key] for file in files if key in file.keys]
+        if values := sorted((number(value, key, str(path)), path) for value, path in given):
+            (least, first), (most, last) = values[0], values[-1]
+            if most > 1.05 * least:
+                raise InputError(
+                    f"{key} is {least:g} in {first} but {most:g} in {last}. Correct one, or give "
+                    "files from different scans different acq- or run- labels."
+                )
+            metadata[key] = values[len(values) // 2][0]
+    for file in files:
+        # These only word a warning, so a malformed one is no reason to stop.
+        for key in _SLICE_KEYS:
+            if re.fullmatch(r"\d+(\.\d*)?", file.text(key)):
+                metadata.setdefault(key, float(file.text(key)))
+        if file.image.part == "phase" and file.text("Units"):
+            metadata["Units"] = file.text("Units")
+    return metadata
+
+
+def is_spin_echo(files: Sequence[Described]) -> bool:
+    codes = {code for file in files for code in re.findall("[A-Z]+", file.text("ScanningSequence"))}
+    return "SE" in codes and "GR" not in codes
+
+
+def check_filter_labels(files: Sequence[Described], allowed: bool) -> list[Decision]:
+    """Refuse phase that the scanner says it has high-pass filtered."""
+    for file in files:
+        for key in ("SeriesDescription", "ImageType"):
+            if file.image.part in (None, "mag") or not _FILTER_LABEL.search(file.text(key)):
+                continue
+            finding = f'{key} "{file.text(key)}" marks the phase as high-pass filtered'
+            if not allowed:
+                raise InputError(
+                    f"{file.keys[key][1]}: {finding}, so susceptibility would come out far too "
+                    "low. Export the unfiltered phase, or the real and imaginary parts. To go on "
+                    "regardless, set allow_filtered_phase = true under [input] in --config."
+                )
+            warning = f"{finding}. Values will be far too low: do not report them."
+            return [Decision("phase label", "filtered; allowed", {key: file.text(key)}, warning)]
+    return []
