@@ -1,0 +1,156 @@
+"""Noise, unreliable phase and misplaced echoes, from the scan alone.
+
+The measures work on a sample of voxels, so their cost does not grow with the scan.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qsmprep.core.types import Echoes, Grid, Mask
+
+Voxels = NDArray[np.intp]  # indices, shaped (3, count)
+Values = NDArray[np.floating[Any]]
+
+UNRELIABLE_RADIANS = 0.5
+_SAMPLE_SIZE = 40_000
+_FEWEST_VOXELS = 100
+_QUARTILE_PER_SIGMA = 0.3186  # the lower quartile of |x| for a standard normal x
+
+
+def sample_voxels(mask: Mask) -> Voxels:
+    """Voxels drawn from all over the mask, the same ones every time."""
+    inside = np.flatnonzero(mask)
+    if inside.size > _SAMPLE_SIZE:
+        inside = inside[np.sort(np.random.default_rng(0).integers(inside.size, size=_SAMPLE_SIZE))]
+    return np.array(np.unravel_index(inside, mask.shape))
+
+
+def signal_to_noise(echoes: Echoes, voxels: Voxels, grid: Grid) -> float | None:
+    """The first echo's median magnitude over its noise, which is measured inside the object.
+
+    Scanners blank or filter the background, and a crop has none. So noise is taken from the
+    differences between the corners of small squares; these are two voxels apart, because
+    interpolated images have no independent neighbours. Subtracting the second echo, where there
+    is one, removes most of the anatomy.
+    """
+    across, along = (2 * np.eye(3, dtype=int)[axis] for axis in np.argsort(grid.voxel_mm)[:2])
+    voxels = _with_room(voxels, echoes.magnitude.shape[1:], across + along)
+    if voxels.shape[1] < _FEWEST_VOXELS:
+        return None
+    steps = (0 * across, across, along, across + along)
+    corners = np.stack([_at(echoes.magnitude[:2], voxels, step) for step in steps])
+    saddle = (corners[0] - corners[1] - corners[2] + corners[3]) / 2
+    signal = np.median(corners[0], axis=1)
+    noise = saddle[0]
+    if len(signal) == 2 and signal[1] > 0:
+        ratio = signal[0] / signal[1]
+        noise = (saddle[0] - ratio * saddle[1]) / np.hypot(1, ratio)
+    # The quietest quarter lies in uniform tissue.
+    sigma = np.quantile(np.abs(noise), 0.25) / _QUARTILE_PER_SIGMA
+    return float(signal[0] / sigma) if sigma > 0 else None
+
+
+def phase_error(echoes: Echoes, voxels: Voxels) -> Values:
+    """Radians by which the phase departs from its neighbours', or from a line in time."""
+    roughness = _roughness(echoes, voxels)
+    return roughness if len(echoes.times_s) < 3 else np.fmax(roughness, _misfit(echoes, voxels))
+
+
+def unreliable_share(echoes: Echoes, voxels: Voxels) -> float:
+    return float(np.mean(phase_error(echoes, voxels) > UNRELIABLE_RADIANS))
+
+
+def echo_misfit(echoes: Echoes, voxels: Voxels) -> float | None:
+    """The median radians by which the echoes miss a straight line in time."""
+    return float(np.median(_misfit(echoes, voxels))) if len(echoes.times_s) > 2 else None
+
+
+def echo_shift_mm(echoes: Echoes, voxels: Voxels, grid: Grid) -> float | None:
+    """The largest displacement between the magnitude images of two successive echoes."""
+    shape = echoes.magnitude.shape[1:]
+    reach = np.minimum(np.ceil(6 / np.array(grid.voxel_mm)), np.array(shape) // 6).astype(int)
+    voxels = _with_room(voxels[:, ::3], shape, reach + 1)
+    if len(echoes.times_s) < 2 or voxels.shape[1] < _FEWEST_VOXELS:
+        return None
+    shifts = [
+        _displacement(echoes.magnitude[echo : echo + 2], voxels, reach) * grid.voxel_mm
+        for echo in range(len(echoes.times_s) - 1)
+    ]
+    return float(np.linalg.norm(shifts, axis=1).max())
+
+
+def _displacement(pair: Values, voxels: Voxels, reach: NDArray[np.int_]) -> Values:
+    """Climb the correlation of two images voxel by voxel, and refine the peak by parabolas."""
+    fixed = _at(pair[:1], voxels)[0]
+    fixed = fixed - fixed.mean()
+
+    def likeness(step: NDArray[np.int_]) -> float:
+        moved = _at(pair[1:], voxels, step)[0]
+        return float(np.sum(fixed * moved) / (moved.std() or 1))
+
+    peak, moves = np.zeros(3, int), np.vstack([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
+    while True:
+        here, around = likeness(peak), np.array([likeness(peak + move) for move in moves])
+        better = peak + moves[around.argmax()]
+        if around.max() <= here or (np.abs(better) > reach).any():
+            break
+        peak = better
+    bend = 2 * here - around[:3] - around[3:]
+    offset = np.divide(around[:3] - around[3:], 2 * bend, out=np.zeros(3), where=bend > 0)
+    return peak + np.clip(offset, -1, 1)
+
+
+def _roughness(echoes: Echoes, voxels: Voxels) -> Values:
+    """The phase noise that second differences imply, with the echoes weighted by their power."""
+    centre = _at(echoes.phase, voxels)
+    squares = sum(
+        _wrap(_at(echoes.phase, voxels, step) + _at(echoes.phase, voxels, -step) - 2 * centre) ** 2
+        for step in np.eye(3, dtype=int)
+    )
+    # Three axes, and a second difference has six times the variance of its terms.
+    return np.sqrt(np.sum(_power_shares(echoes, voxels) * squares, axis=0) / 18)
+
+
+def _misfit(echoes: Echoes, voxels: Voxels) -> Values:
+    """The weighted root mean square residual of a line through each voxel's phases."""
+    times = np.array(echoes.times_s, np.float32)[:, None]
+    spacing = np.diff(times, axis=0)
+    weights = _power_shares(echoes, voxels)
+    times = times - np.sum(weights * times, axis=0)
+    advance = np.diff(_at(echoes.phase, voxels), axis=0)
+    # The first advance is known but for whole turns, which matter only if spacing is uneven.
+    turns = [0] if np.ptp(spacing) < 1e-3 * spacing.min() else range(-2, 3)
+    least = np.full(voxels.shape[1], np.inf)
+    for turn in turns:
+        expected = (_wrap(advance[0]) + 2 * np.pi * turn) * spacing / spacing[0]
+        residual = np.zeros_like(weights)
+        residual[1:] = np.cumsum(_wrap(advance - expected), axis=0)
+        residual -= np.sum(weights * residual, axis=0)
+        spread = np.maximum(np.sum(weights * times**2, axis=0), 1e-20)
+        residual -= times * np.sum(weights * times * residual, axis=0) / spread
+        least = np.minimum(least, np.sum(weights * residual**2, axis=0))
+    return np.sqrt(least)
+
+
+def _power_shares(echoes: Echoes, voxels: Voxels) -> Values:
+    magnitude = _at(echoes.magnitude, voxels)
+    power = np.square(magnitude / (magnitude.max(initial=0) or 1)) + 1e-12
+    return power / power.sum(axis=0)
+
+
+def _at(images: Values, voxels: Voxels, step: Any = (0, 0, 0)) -> Values:
+    """Each image's values a step away from the voxels; the edge repeats beyond the volume."""
+    moved = voxels + np.reshape(step, (3, 1))
+    flat = np.ravel_multi_index(tuple(moved), images.shape[1:], mode="clip")
+    return images.reshape(len(images), -1).take(flat, axis=1)
+
+
+def _with_room(voxels: Voxels, shape: tuple[int, ...], room: NDArray[np.int_]) -> Voxels:
+    """The voxels that lie at least ``room`` from the volume's faces."""
+    return voxels[:, ((room <= voxels.T) & (shape - room > voxels.T)).all(axis=1)]
+
+
+def _wrap(radians: Values) -> Values:
+    return radians - np.float32(2 * np.pi) * np.rint(radians / np.float32(2 * np.pi))

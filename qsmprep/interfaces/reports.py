@@ -1,0 +1,91 @@
+"""The quality measures and figures of one acquisition."""
+
+import hashlib
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nipype.interfaces.base import File, TraitedSpec, traits
+
+from qsmprep.bids.names import derivative_path
+from qsmprep.core.types import Decision
+from qsmprep.files.atomic import publish
+from qsmprep.files.images import load, load_mask
+from qsmprep.interfaces.base import EchoesInputSpec, Interface
+from qsmprep.reports.maps import Maps, MethodMaps
+from qsmprep.reports.quality import FigureFile
+
+
+class _InspectAcquisitionInputSpec(EchoesInputSpec):
+    output_dir = traits.Str(mandatory=True, desc="the derivative dataset")
+    entities = traits.Dict(traits.Str, traits.Str, mandatory=True, desc="of the acquisition")
+    mask = File(exists=True, mandatory=True, desc="of the brain, or of all signal")
+    mask_kind = traits.Enum("brain", "signal", usedefault=True)
+    r2star = traits.Either(None, File(exists=True), desc="in 1/s")
+    decisions = traits.List(traits.Dict, desc="what was concluded about the input")
+    labels = traits.Either(None, File(exists=True), desc="an atlas on the scan's grid")
+    label_names = traits.Dict(traits.Str, traits.Str, desc="by index")
+    results = traits.List(
+        traits.Dict,
+        mandatory=True,
+        desc="for each method its name, and the files that MethodMaps has fields for",
+    )
+
+
+class _InspectAcquisitionOutputSpec(TraitedSpec):
+    written = traits.Dict(traits.Str, traits.Str, desc="SHA-256 by path in the output folder")
+
+
+class InspectAcquisition(Interface):
+    """Measure quality and draw figures, and publish both for the report."""
+
+    input_spec = _InspectAcquisitionInputSpec
+    output_spec = _InspectAcquisitionOutputSpec
+    _always_run = True  # the cache cannot tell whether the published files are still there
+
+    def _compute(self, folder: Path) -> dict[str, Any]:
+        from qsmprep.reports.assessment import assess
+        from qsmprep.reports.figures import draw_figures
+
+        maps, entities = self._load(), self.inputs.entities
+        contents, figures = {}, []
+        for kind, method, svg in draw_figures(maps):
+            named = {**entities, "desc": kind}
+            path = derivative_path(named, "qsm.svg", folder="figures", method=method or "default")
+            contents[path] = svg
+            figures.append(FigureFile(kind, method, path))
+        quality = replace(assess(maps), figures=figures)
+        contents[derivative_path({**entities, "desc": "quality"}, "stats.json")] = (
+            quality.to_bytes()
+        )
+        for path, data in contents.items():
+            publish({Path(self.inputs.output_dir, path): data})
+        return {"written": {p: hashlib.sha256(data).hexdigest() for p, data in contents.items()}}
+
+    def _load(self) -> Maps:
+        inputs = self.inputs
+        echoes, geometry = self._load_echoes()
+        r2star, labels = self._given("r2star"), self._given("labels")
+        return Maps(
+            echoes,
+            geometry.grid,
+            load_mask(inputs.mask)[0],
+            tuple(map(_load_result, inputs.results)),
+            is_brain=inputs.mask_kind == "brain",
+            phase_sign=inputs.phase_sign,
+            decisions=tuple(Decision(**entry) for entry in self._given("decisions") or ()),
+            r2star=load(r2star)[0] if r2star else None,
+            labels=load(labels, np.int32)[0] if labels else None,
+            label_names={int(i): name for i, name in (self._given("label_names") or {}).items()},
+        )
+
+
+def _load_result(files: dict[str, Any]) -> MethodMaps:
+    names = ("chi", "chi_mask", "total_field", "weights", "local_field", "local_mask")
+    volumes = {
+        name: load(files[name], np.bool_ if name.endswith("mask") else np.float32)[0]
+        for name in names
+        if files.get(name)
+    }
+    return MethodMaps(files["method"], **volumes)

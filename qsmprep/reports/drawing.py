@@ -1,0 +1,171 @@
+"""Rows of slices as one SVG picture, with a colour bar. The slices are PNGs inside it."""
+
+from base64 import b64encode
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from io import BytesIO
+from typing import Any
+
+import numpy as np
+from markupsafe import Markup
+from numpy.typing import NDArray
+from PIL import Image, ImageColor
+
+from qsmprep.reports.slices import Cut
+from qsmprep.reports.svg import element, number_text
+
+GREY = ("#000000", "#ffffff")
+DIVERGING = ("#123a73", "#4a90c8", "#f5f5f2", "#dd7350", "#7a1220")
+CYCLIC = ("#e4dce4", "#6286bd", "#2e1a38", "#b3594f", "#e4dce4")
+HEAT = ("#0a0620", "#5a167c", "#b8377a", "#fa8a5e", "#fdfbc0")
+_OUTLINE_COLOURS = ("#ff5a4f", "#3fd0ff", "#ffd23f", "#5fe07a", "#e879ff", "#ff9f40", "#7f9cff")
+
+_WIDTH, _BAR_WIDTH, _GAP, _TALLEST_ROW = 1000, 84, 8, 330
+_LEVELS = 255  # the palette's last entry is for voxels that have no value
+
+
+@dataclass(frozen=True)
+class Scale:
+    low: float
+    high: float
+    unit: str
+    colours: tuple[str, ...] = GREY
+
+
+@dataclass(frozen=True)
+class Panel:
+    cut: Cut
+    values: NDArray[Any]  # NaN where there is none
+    regions: NDArray[Any] | None = None  # each label but 0 is outlined
+    title: str = ""
+
+
+def draw(rows: Sequence[Sequence[Panel]], scale: Scale) -> bytes:
+    """Each row fills the width, and its panels share one number of pixels a millimetre."""
+    parts, top = [], float(_GAP)
+    for row in rows:
+        sizes_mm = np.array([panel.cut.size_mm for panel in row])
+        room = _WIDTH - _BAR_WIDTH - _GAP * (len(row) + 1)
+        zoom = min(room / sizes_mm[:, 0].sum(), _TALLEST_ROW / sizes_mm[:, 1].max())
+        sizes = sizes_mm * zoom
+        top += 22 * any(panel.title for panel in row)
+        left, height = _GAP + (room - sizes[:, 0].sum()) / 2, sizes[:, 1].max()
+        for panel, (width, own_height) in zip(row, sizes, strict=True):
+            if panel.title:
+                parts.append(_label(panel.title, left + width / 2, top - 7, "middle"))
+            parts += _panel(panel, scale, left, top + (height - own_height) / 2, width, own_height)
+            left += width + _GAP
+        top += height + _GAP
+    height = max(round(top), 160)
+    return element(
+        "svg",
+        element("rect", width=_WIDTH, height=height, fill="#000"),
+        *parts,
+        *_colour_bar(scale, height),
+        xmlns="http://www.w3.org/2000/svg",
+        viewBox=f"0 0 {_WIDTH} {height}",
+        width=_WIDTH,
+        height=height,
+        font_family="Helvetica, Arial, sans-serif",
+        font_size=14,
+    ).encode()
+
+
+def panels(
+    cuts: Sequence[Cut],
+    values: Callable[[Cut], NDArray[Any]],
+    mask: NDArray[Any] | None = None,
+    regions: NDArray[Any] | None = None,
+    title: str = "",
+) -> list[Panel]:
+    return [
+        Panel(
+            cut,
+            values(cut) if mask is None else np.where(cut.of(mask), values(cut), np.nan),
+            None if regions is None else cut.of(regions),
+            title,
+        )
+        for cut in cuts
+    ]
+
+
+def _panel(
+    panel: Panel, scale: Scale, left: float, top: float, width: float, height: float
+) -> list[Markup]:
+    rows, columns = panel.values.shape
+    image = element(
+        "image",
+        width=columns,
+        height=rows,
+        href=f"data:image/png;base64,{b64encode(_png(panel.values, scale)).decode()}",
+        style="image-rendering:pixelated",
+    )
+    outlines = [] if panel.regions is None else _outlines(panel.regions)
+    placement = f"translate({left:.2f} {top:.2f}) scale({width / columns:.5f} {height / rows:.5f})"
+    baseline = top + min(16, height / 2 + 5)
+    return [
+        element("g", image, *outlines, transform=placement, fill="none", stroke_width=1.1),
+        _label(panel.cut.sides[0], left + 4, baseline, "start"),
+        _label(panel.cut.sides[1], left + width - 4, baseline, "end"),
+    ]
+
+
+def _png(values: NDArray[Any], scale: Scale) -> bytes:
+    shares = np.clip((values - scale.low) / (scale.high - scale.low), 0, 1)
+    levels = np.where(np.isnan(shares), _LEVELS, np.rint(shares * (_LEVELS - 1))).astype(np.uint8)
+    anchors = np.array([ImageColor.getrgb(colour) for colour in scale.colours])
+    places = np.linspace(0, len(anchors) - 1, _LEVELS)
+    palette = np.zeros((_LEVELS + 1, 3), np.uint8)
+    for channel in range(3):
+        palette[:-1, channel] = np.interp(places, range(len(anchors)), anchors[:, channel]).round()
+    image, file = Image.fromarray(levels), BytesIO()
+    image.putpalette(palette.tobytes())
+    image.save(file, "PNG", compress_level=3)
+    return file.getvalue()
+
+
+def _outlines(regions: NDArray[Any]) -> list[Markup]:
+    """Paths along the edges of each region's voxels."""
+    paths = []
+    for label in np.unique(regions[regions != 0]).tolist():
+        inside = np.pad(regions == label, 1)
+        across = _runs(inside[1:, 1:-1] != inside[:-1, 1:-1])
+        down = _runs((inside[1:-1, 1:] != inside[1:-1, :-1]).T)
+        moves = [f"M{x} {y}h{length}" for y, x, length in across]
+        moves += [f"M{x} {y}v{length}" for x, y, length in down]
+        colour = _OUTLINE_COLOURS[(label - 1) % len(_OUTLINE_COLOURS)]
+        paths.append(
+            element("path", d="".join(moves), stroke=colour, vector_effect="non-scaling-stroke")
+        )
+    return paths
+
+
+def _runs(edges: NDArray[np.bool_]) -> list[list[int]]:
+    """The line, start and length of each unbroken run."""
+    lines, places = np.nonzero(np.diff(np.pad(edges, ((0, 0), (1, 1))), axis=1))
+    return np.stack([lines[::2], places[::2], places[1::2] - places[::2]], axis=1).tolist()
+
+
+def _colour_bar(scale: Scale, picture_height: int) -> list[Markup]:
+    height = min(picture_height - 70, 220)
+    left, top = _WIDTH - _BAR_WIDTH + 10, (picture_height - height) / 2 + 10
+    stops = [
+        element("stop", offset=index / (len(scale.colours) - 1), stop_color=colour)
+        for index, colour in enumerate(scale.colours)
+    ]
+    ticks = [
+        _label(number_text(value), left + 20, top + height * (1 - share) + 5, "start")
+        for share in (0, 0.5, 1)
+        for value in [scale.low + share * (scale.high - scale.low)]
+    ]
+    return [
+        element("linearGradient", *stops, id="bar", x1=0, x2=0, y1=1, y2=0),
+        element("rect", x=left, y=top, width=14, height=height, fill="url(#bar)", stroke="#777"),
+        _label(scale.unit, left, top - 16, "start"),
+        *ticks,
+    ]
+
+
+def _label(text: str, x: float, y: float, anchor: str) -> Markup:
+    halo = {"stroke": "#000", "stroke_width": 3, "paint_order": "stroke"}
+    return element("text", text, x=x, y=y, text_anchor=anchor, fill="#eee", **halo)

@@ -1,0 +1,33 @@
+"""The arrays of one acquisition that its figures and quality measures are made from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from qsmprep.core.types import Decision, Echoes, Grid, Labels, Mask, Volume
+
+
+@dataclass(frozen=True)
+class MethodMaps:
+    """What one method made, in ppm. Not every method makes fields."""
+
+    method: str
+    chi: Volume
+    chi_mask: Mask
+    total_field: Volume | None = None
+    weights: Volume | None = None
+    local_field: Volume | None = None
+    local_mask: Mask | None = None
+
+
+@dataclass(frozen=True)
+class Maps:
+    echoes: Echoes
+    grid: Grid
+    mask: Mask
+    results: tuple[MethodMaps, ...]
+    is_brain: bool = True
+    phase_sign: int = 1  # what the stored phase was multiplied by
+    decisions: tuple[Decision, ...] = ()
+    r2star: Volume | None = None
+    labels: Labels | None = None
+    label_names: Mapping[int, str] = field(default_factory=dict)

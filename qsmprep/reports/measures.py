@@ -1,0 +1,178 @@
+"""Every quality measure, one row each: what it is, its limit, and what to do beyond it."""
+
+from dataclasses import dataclass
+from math import inf, isfinite
+
+
+@dataclass(frozen=True)
+class Measure:
+    name: str
+    label: str
+    unit: str
+    description: str
+    # Differences below this mean nothing: it sets the digits shown and floors a group's spread.
+    step: float
+    lowest: float = -inf
+    highest: float = inf
+    advice: str = ""
+    brain_only: bool = False  # the limits are those of a human brain
+
+    def text(self, value: float) -> str:
+        decimals = len(f"{self.step:g}".partition(".")[2])
+        number = f"{round(value, decimals) + 0.0:.{decimals}f}".replace("-", "−")
+        return number + self.unit if self.unit in ("", "%", "°") else f"{number} {self.unit}"
+
+    @property
+    def expected(self) -> str:
+        if self.lowest == -inf:
+            return "" if self.highest == inf else f"at most {self.text(self.highest)}"
+        if self.highest == inf:
+            return f"at least {self.text(self.lowest)}"
+        return f"{self.text(self.lowest)} to {self.text(self.highest)}"
+
+    @property
+    def limits(self) -> tuple[float, ...]:
+        return tuple(filter(isfinite, (self.lowest, self.highest)))
+
+    def accepts(self, value: float | None) -> bool:
+        return value is None or self.lowest <= value <= self.highest
+
+
+SCAN_MEASURES = (
+    Measure(
+        "snr",
+        "Signal-to-noise ratio",
+        "",
+        "The first echo's median magnitude in the mask, over its noise.",
+        step=1,
+        lowest=8,
+        advice="The scan is very noisy, so the map is grainy or smoothed, and small regions read "
+        "too low. Use large regions only, and check the coil and the protocol.",
+    ),
+    Measure(
+        "unreliable_phase_percent",
+        "Unreliable phase",
+        "%",
+        "The share of the mask where the phase is over 0.5 rad from what its neighbours or the "
+        "other echoes predict.",
+        step=0.5,
+        highest=20,
+        advice="Much of the mask has no usable phase. See where in the picture of fit quality: "
+        "metal, motion, a bad coil combination or a mask that holds bone and air can cause it.",
+    ),
+    Measure(
+        "echo_misfit_rad",
+        "Disagreement between echoes",
+        "rad",
+        "The median distance of the echoes' phases from a straight line in time. It needs three "
+        "echoes.",
+        step=0.01,
+        highest=0.2,
+        advice="The phase does not grow evenly with echo time. Check each EchoTime in the "
+        "sidecars, and that all echoes come from one scan.",
+    ),
+    Measure(
+        "echo_shift_mm",
+        "Shift between echoes",
+        "mm",
+        "The largest displacement between the images of two successive echoes.",
+        step=0.1,
+        highest=1.0,
+        advice="The echoes do not line up, which draws false edges in the map. Check that they "
+        "come from one scan and that none was resampled; if the head moved, leave the scan out.",
+    ),
+    Measure(
+        "mask_volume_ml",
+        "Mask volume",
+        "mL",
+        "The volume of the brain or signal mask.",
+        step=10,
+        highest=2400,
+        advice="The mask is larger than a human brain. Look at its outline; give a better mask "
+        "with --derivatives, or use --mask signal if this is no head.",
+        brain_only=True,
+    ),
+    Measure(
+        "scalp_percent",
+        "Scalp in the mask",
+        "%",
+        "The share of directions in which the brain mask crosses dark bone into bright tissue.",
+        step=1,
+        highest=20,
+        advice="The mask seems to hold skull and scalp, which spoil the whole map. Look at its "
+        "outline; give a better mask with --derivatives, or use --mask signal if this is no head.",
+        brain_only=True,
+    ),
+    Measure(
+        "sign_evidence",
+        "Evidence for the sign",
+        "",
+        "A standard score: positive when voxels that lose signal fast (veins, iron) come out "
+        "paramagnetic with the sign that was used, negative when the map looks inverted.",
+        step=0.5,
+        lowest=-3,
+        advice="The map looks inverted. Veins and the globus pallidus should be bright; if they "
+        "are dark, run again with the opposite --phase-sign.",
+        brain_only=True,
+    ),
+)
+
+METHOD_MEASURES = (
+    Measure(
+        "coverage_percent",
+        "Coverage",
+        "%",
+        "The share of the mask where the map has a value.",
+        step=0.5,
+        lowest=50,
+        advice="Most of the mask has no value, as happens in thin slabs and with wide erosion. "
+        "Check each region's coverage before using it, or choose a method that erodes less.",
+    ),
+    Measure(
+        "unexplained_field_percent",
+        "Field left unexplained",
+        "%",
+        "The part of the measured field's detail that the field of the map does not reproduce.",
+        step=1,
+        highest=85,
+        advice="The map does not reproduce the measured field, so its values are not to be "
+        "trusted. Look for noise or sharp steps in the local field, and check any changed "
+        "parameters.",
+    ),
+    Measure(
+        "streaking",
+        "Streaking",
+        "",
+        "The map's detail along the directions that streaks take, over that along the others. "
+        "Anatomy alone gives about 1.",
+        step=0.02,
+        highest=1.8,
+        advice="The map has streaks, which show as crosses in the coronal and sagittal views. "
+        "Find their source (a bleed, air, the mask's edge) and avoid the regions they cross.",
+    ),
+    Measure(
+        "b0_mismatch_deg",
+        "Error in the direction of B0",
+        "°",
+        "The angle between the main field's direction in the header and the one that the "
+        "measured field shows, where it shows one clearly.",
+        step=1,
+        highest=12,
+        advice="The header's orientation does not match the data, which biases every value. "
+        "This follows when images are reoriented or registered first: convert the DICOMs again.",
+    ),
+    Measure(
+        "chi_sd_ppm",
+        "Spread of susceptibility",
+        "ppm",
+        "The standard deviation of the map.",
+        step=0.001,
+        lowest=0.008,
+        highest=0.15,
+        advice="The values are not those of a brain. Check the echo times, the field strength and "
+        "the mask, and that the scanner did not filter the phase.",
+        brain_only=True,
+    ),
+)
+
+MEASURES = {measure.name: measure for measure in (*SCAN_MEASURES, *METHOD_MEASURES)}

@@ -1,0 +1,65 @@
+"""A subject's report: one HTML file that opens offline."""
+
+from glob import escape
+from math import acos, degrees
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from qsmprep.files.atomic import publish
+from qsmprep.reports.captions import CAPTIONS
+from qsmprep.reports.measures import METHOD_MEASURES, SCAN_MEASURES
+from qsmprep.reports.pages import render
+from qsmprep.reports.record import record_paths
+from qsmprep.reports.runs import Run
+from qsmprep.reports.svg import data_uri
+
+
+class _Picture(NamedTuple):
+    method: str | None
+    uri: str
+
+
+def write_subject_report(output_dir: Path, subject: str) -> Path:
+    """Write ``sub-<label>.html`` from the records of all the subject's acquisitions."""
+    label = subject.removeprefix("sub-")
+    runs = [Run.load(output_dir, path) for path in record_paths(output_dir, escape(label))]
+    page = render(
+        "subject.html",
+        subject=f"sub-{label}",
+        sections=[(run, _scan_facts(run.record.scan), _pictures(run)) for run in runs],
+        captions=CAPTIONS,
+        scan_measures=SCAN_MEASURES,
+        method_measures=METHOD_MEASURES,
+    )
+    path = output_dir / f"sub-{label}.html"
+    publish({path: page})
+    return path
+
+
+def _pictures(run: Run) -> dict[str, list[_Picture]]:
+    """The run's figures by kind."""
+    pictures: dict[str, list[_Picture]] = {}
+    for figure in run.quality.figures if run.quality else ():
+        if figure.path in run.record.outputs and (svg := run.read(figure.path)):
+            pictures.setdefault(figure.kind, []).append(_Picture(figure.method, data_uri(svg)))
+    return pictures
+
+
+def _scan_facts(scan: dict[str, Any]) -> dict[str, str]:
+    def listed(values: Any, between: str, factor: float = 1) -> str:
+        values = values if isinstance(values, list) else [values]
+        return between.join(f"{value * factor:.4g}" for value in values)
+
+    def tilt(b0: list[float]) -> str:
+        return f"{degrees(acos(min(1, max(map(abs, b0))))):.0f}° from the nearest voxel axis"
+
+    facts = {
+        "Manufacturer": ("Scanner", str),
+        "MagneticFieldStrength": ("Field strength", lambda tesla: f"{tesla} T"),
+        "ImagingFrequency": ("Frequency", lambda mhz: f"{mhz:.2f} MHz"),
+        "EchoTime": ("Echo times", lambda times_s: f"{listed(times_s, ', ', 1000)} ms"),
+        "Shape": ("Matrix", lambda shape: listed(shape, " × ")),
+        "VoxelSize": ("Voxel size", lambda sizes: f"{listed(sizes, ' × ')} mm"),
+        "B0Direction": ("Main field (B0)", tilt),
+    }
+    return {label: text(scan[key]) for key, (label, text) in facts.items() if scan.get(key)}

@@ -1,0 +1,65 @@
+"""Output folders for the reports to read, made without a workflow."""
+
+from dataclasses import asdict
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from qsmprep.bids.names import stem
+from qsmprep.core.types import Echoes, Grid
+from qsmprep.files.geometry import Geometry
+from qsmprep.files.images import save
+from qsmprep.interfaces.reports import InspectAcquisition
+from qsmprep.reports.maps import Maps, MethodMaps
+from qsmprep.reports.record import Record
+
+
+def made_up_maps(shape=(24, 28, 26), voxel_mm=(2.0, 2.0, 2.0), echoes=3, mask=None, seed=0):
+    """Noise in the shape of a processed scan, with no background."""
+    rng = np.random.default_rng(seed)
+    mask = np.ones(shape, bool) if mask is None else mask
+
+    def noise(sigma, *more):
+        return sigma * rng.standard_normal((*more, *shape), np.float32)
+
+    times_s = tuple(0.005 * (echo + 1) for echo in range(echoes))
+    scan = Echoes(100 + noise(2, echoes), noise(0.02, echoes), times_s, 127.0)
+    chi, field = noise(0.03) * mask, noise(0.01) * mask
+    result = MethodMaps("default", chi, mask, field, 1 + noise(0.1), field, mask)
+    return Maps(scan, Grid(voxel_mm, (1.0, 0.0, 0.0)), mask, (result,))
+
+
+def inspect(output_dir, maps, entities=None, geometry=None):
+    """Run the interface on the maps, stored as RAS unless a geometry is given."""
+    if geometry is None:
+        geometry = Geometry(maps.mask.shape[::-1], np.diag([*maps.grid.voxel_mm[::-1], 1]))
+    with TemporaryDirectory() as folder:
+
+        def files(prefix, **volumes):
+            return {
+                name: save(volume, geometry, f"{folder}/{prefix}{name}.nii")
+                for name, volume in volumes.items()
+                if isinstance(volume, np.ndarray)
+            }
+
+        scan = maps.echoes
+        interface = InspectAcquisition(
+            output_dir=str(output_dir),
+            entities=entities or {"sub": "01"},
+            echo_times=list(scan.times_s),
+            imaging_frequency=scan.frequency_mhz,
+            phase_sign=maps.phase_sign,
+            mask_kind="brain" if maps.is_brain else "signal",
+            decisions=[asdict(decision) for decision in maps.decisions],
+            label_names={str(index): name for index, name in maps.label_names.items()},
+            results=[{"method": r.method, **files(r.method, **vars(r))} for r in maps.results],
+            **files("", magnitude=scan.magnitude, phase=maps.phase_sign * scan.phase),
+            **files("", mask=maps.mask, r2star=maps.r2star, labels=maps.labels),
+        )
+        return dict(interface.run(cwd=folder).outputs.written)
+
+
+def record(output_dir, entities=None, status="done", **fields):
+    entities = entities or {"sub": "01"}
+    fields.setdefault("methods", ("default",))
+    Record(stem(entities), entities, status, **fields).write(output_dir)
