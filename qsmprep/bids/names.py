@@ -23,11 +23,11 @@ def derivative_path(
     """``sub-01/anat/sub-01_desc-local+super_<ending>``; an ending is like ``Chimap.nii.gz``."""
     named = dict(entities)
     if method != "default":
-        named["desc"] = "+".join(filter(None, (named.get("desc"), method.replace("-", ""))))
+        named["desc"] = desc_label(named.get("desc"), method)
     levels = [f"{key}-{named[key]}" for key in ("sub", "ses") if key in named]
     return str(PurePosixPath(*levels, folder, f"{stem(named)}_{ending}"))
 
 
-def sidecar_path(path: str) -> str:
-    file = PurePosixPath(path)
-    return str(file.with_name(file.name.partition(".")[0] + ".json"))
+def desc_label(desc: str | None, method: str) -> str:
+    """``local`` for the default method, and ``local+lcusharp`` for another."""
+    return "+".join(filter(None, (desc, method != "default" and method.replace("-", ""))))

@@ -18,7 +18,8 @@ class Citation:
     def __str__(self) -> str:
         where = " {};{}:{}".format(*self.where) if self.where else ""
         doi = f" doi:{self.doi}" if self.doi else ""
-        return f"{self.authors}. {self.title}. {self.journal}{where}.{doi}"
+        stop = "" if self.title.endswith("?") else "."
+        return f"{self.authors}. {self.title}{stop} {self.journal}{where}.{doi}"
 
     def bibtex(self, key: str) -> str:
         names = []

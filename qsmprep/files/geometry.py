@@ -45,6 +45,10 @@ class Geometry:
         return Grid(tuple(voxel_mm.round(5).tolist()), tuple(b0.round(6).tolist()))
 
     @property
+    def stored_voxel_mm(self) -> list[float]:
+        return np.linalg.norm(self.affine[:3, :3], axis=0).round(5).tolist()
+
+    @property
     def stored_b0(self) -> list[float]:
         """B0 along the file's own voxel axes."""
         axes = self.affine[:3, :3]

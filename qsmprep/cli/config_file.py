@@ -1,0 +1,100 @@
+"""The TOML file that --config reads, and that each run writes."""
+
+import hashlib
+import tomllib
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from qsmprep import __version__
+from qsmprep.bids.scan import InputOptions
+from qsmprep.cli.settings import Choices, Configuration
+from qsmprep.core.parameters import checked, defaults_of
+from qsmprep.core.recipe import Recipe, make_recipe
+from qsmprep.core.table import AUXILIARY, STEPS
+from qsmprep.errors import SetupError, suggest
+from qsmprep.files.atomic import publish
+from qsmprep.files.text import read_text
+
+FORMAT_VERSION = 1
+_DEPTHS = {"run": 1, "input": 1, "steps": 2, "methods": 3}
+
+
+def read_config(path: Path) -> Configuration:
+    """The file's settings, each key and value checked. Its relative paths start at its folder."""
+    try:
+        content = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise SetupError(
+            f"{path} is not valid TOML: {error}. Put text in straight quotes, use a point for "
+            "decimals, and write paths with forward slashes."
+        ) from None
+    try:
+        return _interpret(content, path.absolute().parent)
+    except SetupError as error:
+        raise SetupError(f"{path}: {error}") from None
+
+
+def _interpret(content: dict[str, Any], folder: Path) -> Configuration:
+    if content.pop("format", FORMAT_VERSION) != FORMAT_VERSION:
+        raise SetupError(f"This qsmprep reads format {FORMAT_VERSION}. Install a newer one.")
+    for section, values in content.items():
+        if section in STEPS or section in AUXILIARY:
+            raise SetupError(f"[{section}] is a step. Write [steps.{section}].")
+        if section not in _DEPTHS:
+            raise SetupError(f"There is no section '{section}'. {suggest(section, _DEPTHS)}")
+        _require_tables(values, _DEPTHS[section], section)
+    run = {key.replace("-", "_"): value for key, value in content.get("run", {}).items()}
+    for key, value in run.items():
+        if isinstance(defaults_of(Choices).get(key), tuple) and isinstance(value, str):
+            run[key] = [value]
+        elif key == "phase_sign" and type(value) is int:
+            run[key] = f"{value:+d}"
+    configuration = Configuration(
+        Choices(**checked(Choices, run, "[run]")).anchored(folder),
+        checked(InputOptions, content.get("input", {}), "[input]"),
+        content.get("steps", {}),
+        content.get("methods", {}),
+    )
+    make_recipe(parameters=configuration.steps, method_parameters=configuration.methods)
+    return configuration
+
+
+def _require_tables(values: Any, depth: int, where: str) -> None:
+    if not isinstance(values, dict):
+        raise SetupError(
+            f"'{where}' is a value, where a section belongs. A parameter goes under "
+            "[steps.STEP] or [methods.METHOD.STEP]."
+        )
+    for key, inner in values.items() if depth > 1 else ():
+        _require_tables(inner, depth - 1, f"{where}.{key}")
+
+
+def write_config(output_dir: Path, configuration: Configuration, recipe: Recipe) -> Path:
+    """Write every setting of the run, under a name that follows from the content."""
+    content = {
+        "format": FORMAT_VERSION,
+        "run": asdict(configuration.choices),
+        "input": asdict(InputOptions(**configuration.input)),
+        "steps": recipe.auxiliary,
+        "methods": {chain.method: chain.steps for chain in recipe.chains},
+    }
+    text = (
+        f"# Written by qsmprep {__version__}. Give this file to --config to repeat the run.\n"
+        "# A parameter that is not listed follows from the data.\n\n"
+        f"{tomli_w.dumps(_without_unset(content))}"
+    ).encode()
+    path = output_dir / "logs" / f"config_{hashlib.sha256(text).hexdigest()[:8]}.toml"
+    publish({path: text})
+    return path
+
+
+def _without_unset(table: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        key: _without_unset(value) if isinstance(value, Mapping) else value
+        for key, value in table.items()
+        if value is not None
+    }

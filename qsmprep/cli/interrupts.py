@@ -1,0 +1,77 @@
+"""Stopping at once on a signal. Any moment is safe, because outputs appear by renaming."""
+
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from multiprocessing import active_children, parent_process
+
+from qsmprep.files.atomic import stop_publishing
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_SET_PARENT_DEATH_SIGNAL = 1  # Linux's PR_SET_PDEATHSIG
+_cleanups: list[Callable[[], None]] = []
+
+
+@contextmanager
+def exiting_on_signals() -> Iterator[None]:
+    # An exception would not do: Nipype takes it for one node's failure and goes on.
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    earlier = {number: signal.signal(number, _stop) for number in _SIGNALS}
+    try:
+        yield
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, handler)
+
+
+@contextmanager
+def on_interrupt(cleanup: Callable[[], None]) -> Iterator[None]:
+    _cleanups.append(cleanup)
+    try:
+        yield
+    finally:
+        _cleanups.remove(cleanup)
+
+
+def end_with_parent() -> None:
+    """In a worker: never outlive the main process, even when that is killed outright."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the main process speaks for all
+    signal.signal(signal.SIGTERM, lambda number, frame: _exit(number))
+    if sys.platform == "linux":  # acts even while a library holds the interpreter
+        import ctypes
+
+        ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
+    if parent := parent_process():
+
+        def watch() -> None:
+            parent.join()
+            _exit(signal.SIGTERM)
+
+        threading.Thread(target=watch, daemon=True).start()
+
+
+def _stop(number: int, frame: object) -> None:
+    for each in _SIGNALS:
+        signal.signal(each, signal.SIG_IGN)
+    with suppress(OSError):
+        os.write(2, b"\nqsmprep: stopped. The same command finishes the job.\n")
+    workers = active_children()
+    for worker in workers:
+        worker.terminate()
+    for worker in workers:
+        worker.join(2)
+        worker.kill()
+    for cleanup in _cleanups:
+        with suppress(Exception):
+            cleanup()
+    _exit(number)
+
+
+def _exit(number: int) -> None:
+    stop_publishing()
+    os._exit(128 + number)

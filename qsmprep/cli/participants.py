@@ -1,0 +1,99 @@
+"""The participant level: plan each acquisition, run those not yet done, and sum up."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from traceback import format_exc
+
+from qsmprep import __version__
+from qsmprep.bids.output_dataset import describe_dataset
+from qsmprep.bids.records import find_record, is_up_to_date, write_citations
+from qsmprep.cli.config_file import write_config
+from qsmprep.cli.engines.serial import run_job
+from qsmprep.cli.failures import explain, record_failure
+from qsmprep.cli.planning import Job, Study, prepare_study
+from qsmprep.cli.scratch import usable_temp_dir
+from qsmprep.cli.settings import Settings
+from qsmprep.cli.summary import Summary, list_left_out
+from qsmprep.cli.terminal import new_log_file, say, start_logging
+from qsmprep.reports.record import Record
+from qsmprep.workflows.acquisition import DATASET_WF
+
+
+def run_participants(settings: Settings) -> int:
+    start_logging(None, settings.verbose)
+    study = prepare_study(settings)
+    if settings.dry_run:
+        from qsmprep.cli.dry_run import dry_run
+
+        return dry_run(study)
+    if settings.plugin:
+        from qsmprep.cli.engines.plugins import require_engine
+
+        require_engine(settings.plugin)
+    describe_dataset(settings.output_dir, study.links)
+    log_file = new_log_file(settings.output_dir)
+    start_logging(log_file, settings.verbose)
+    config_file = write_config(settings.output_dir, settings.configuration, study.recipe)
+    count = len(study.discovery.acquisitions)
+    say(f"qsmprep {__version__}: {count} acquisition{'s' * (count != 1)} in {settings.bids_dir}")
+    list_left_out(study, in_full=settings.verbose > 0)
+
+    summary = Summary(settings)
+
+    def conclude(record: Record) -> None:
+        summary.add(record)
+        if not settings.choices.no_reports:
+            _write_report(settings.output_dir, record, summary)
+
+    def jobs() -> Iterator[Job]:
+        for acquisition in study.discovery.acquisitions:
+            try:
+                job = study.job(acquisition)
+            except Exception:
+                message = explain(format_exc(), "planning", settings.output_dir, acquisition.name)
+                conclude(record_failure(settings.output_dir, study.blank(acquisition), [message]))
+                continue
+            if is_up_to_date(settings.output_dir, job.plan.blank):
+                say(f"{job.name}: up to date")
+                conclude(find_record(settings.output_dir, job.name) or job.plan.blank)
+            else:
+                yield job
+
+    with usable_temp_dir(settings.work_dir):
+        for record in _run(jobs(), study, log_file):
+            conclude(record)
+    try:
+        write_citations(settings.output_dir)
+    except OSError:
+        summary.add_fault(explain(format_exc(), "the citations", settings.output_dir, "run"))
+    if not settings.keep_work:
+        for folder in (settings.work_dir / DATASET_WF, settings.work_dir):
+            with suppress(OSError):  # a parallel job is still at work in it
+                folder.rmdir()
+    return summary.show(config_file, log_file)
+
+
+def _run(jobs: Iterator[Job], study: Study, log_file: Path) -> Iterator[Record]:
+    settings = study.settings
+    if settings.plugin not in (None, "Linear"):
+        from qsmprep.cli.engines.plugins import run_with_plugin
+
+        if all_jobs := list(jobs):
+            yield from run_with_plugin(all_jobs, settings, log_file)
+    elif settings.plugin == "Linear" or len(study.discovery.acquisitions) == 1:
+        yield from map(run_job, jobs)
+    else:
+        from qsmprep.cli.engines.workers import Workers
+
+        count = settings.nprocs // settings.omp_nthreads
+        yield from Workers(count, settings.mem_mb or 0, log_file, settings.verbose).run(jobs)
+
+
+def _write_report(output_dir: Path, record: Record, summary: Summary) -> None:
+    from qsmprep.reports.subject import write_subject_report
+
+    try:
+        write_subject_report(output_dir, record.entities["sub"])
+    except Exception:
+        summary.add_fault(explain(format_exc(), "the report", output_dir, record.name))

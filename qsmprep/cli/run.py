@@ -1,0 +1,49 @@
+"""From parsed arguments to an exit status."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from qsmprep.bids.output_dataset import check_folders
+from qsmprep.cli.config_file import read_config
+from qsmprep.cli.settings import Configuration, Settings, make_settings
+from qsmprep.cli.terminal import say
+from qsmprep.errors import SetupError
+
+
+def run(arguments: Mapping[str, Any]) -> int:
+    configuration = read_config(arguments["config"]) if "config" in arguments else Configuration()
+    settings = make_settings(arguments, configuration)
+    if not settings.bids_dir.is_dir():
+        raise SetupError(
+            f"The BIDS folder {settings.bids_dir} does not exist. Check the path; in a container, "
+            "check that the folder is mounted."
+        )
+    derivatives = [Path(text) for text in settings.choices.derivatives]
+    check_folders(settings.bids_dir, settings.output_dir, settings.work_dir, derivatives)
+    if settings.analysis_level == "group":
+        return _run_group(settings)
+    from qsmprep.cli.participants import run_participants
+
+    return run_participants(settings)
+
+
+def _run_group(settings: Settings) -> int:
+    from qsmprep.bids.group import run_group
+
+    if settings.dry_run:
+        raise SetupError("--dry-run lists scans, so it is for the participant level. Leave it out.")
+    choices = settings.choices
+    result = run_group(
+        settings.bids_dir,
+        settings.output_dir,
+        subjects=choices.participant_label,
+        sessions=choices.session_label,
+        reports=not choices.no_reports,
+    )
+    for warning in result.warnings:
+        say(f"Warning: {warning}")
+    say(f"Wrote, in {settings.output_dir}:")
+    for path in result.written:
+        say(f"  {path.relative_to(settings.output_dir)}")
+    return 0

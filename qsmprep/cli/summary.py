@@ -1,0 +1,83 @@
+"""What the user is told before and after a run."""
+
+from pathlib import Path
+
+from qsmprep.cli.planning import Study
+from qsmprep.cli.settings import Settings
+from qsmprep.cli.terminal import complain, log, say
+from qsmprep.reports.record import Record
+
+_MOST_LISTED = 10
+
+
+def list_left_out(study: Study, *, in_full: bool) -> None:
+    """The dataset's warnings, and the files that were passed over; the log has them all."""
+    root = study.settings.bids_dir
+    lines = [f"Warning: {warning}" for warning in study.discovery.warnings]
+    lines += [
+        f"Left out {Path(path).relative_to(root)}: {why}" for path, why in study.discovery.left_out
+    ]
+    shown = len(lines) if in_full else _MOST_LISTED
+    for line in lines[:shown]:
+        say(line)
+    for line in lines[shown:]:
+        log.info("%s", line)
+    if lines[shown:]:
+        say(f"The log has {len(lines) - shown} more such lines; --dry-run shows them all.")
+
+
+class Summary:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._records: list[Record] = []
+        self._faults: list[str] = []
+
+    def add(self, record: Record) -> None:
+        self._records.append(record)
+        for decision in record.decisions:
+            line = f"{record.name}: {decision.topic}: {decision.outcome}"
+            log.info("%s %s", line, decision.evidence)
+            if self._settings.verbose:
+                say(line)
+        for warning in self._warnings(record):
+            say(f"{record.name}: warning: {warning}")
+        if record.status == "failed":
+            say(f"{record.name}: failed")
+
+    def add_fault(self, message: str) -> None:
+        self._faults.append(message)
+
+    def show(self, config_file: Path, log_file: Path) -> int:
+        """Print it, and return the exit status."""
+        output_dir = self._settings.output_dir
+        done, failed, queued = (
+            sorted((r for r in self._records if r.status == status), key=lambda r: r.name)
+            for status in ("done", "failed", "submitted")
+        )
+        warned = [record for record in done if self._warnings(record)]
+        counts = [f"{len(done)} done" + f" ({len(warned)} with warnings)" * bool(warned)]
+        counts += [f"{len(queued)} submitted"] * bool(queued) + [f"{len(failed)} failed"]
+        say(f"\n{', '.join(counts)}. In {output_dir}:")
+        listed = [
+            path for record in done for path in record.outputs if path.endswith("Chimap.nii.gz")
+        ]
+        if not self._settings.choices.no_reports:
+            listed += dict.fromkeys(
+                f"sub-{record.entities['sub']}.html" for record in self._records
+            )
+        for path in listed[:_MOST_LISTED]:
+            say(f"  {path}")
+        if more := listed[_MOST_LISTED:]:
+            say(f"  and {len(more)} more maps and reports")
+        if done:
+            say("  logs/CITATION.md  (the methods paragraph)")
+        say(f"  {config_file.relative_to(output_dir)}  (repeats this run)")
+        say(f"  {log_file.relative_to(output_dir)}")
+        if queued:
+            say("The jobs write the maps and reports. Once they end, the same command sums up.")
+        for line in [f"{r.name} failed: {r.error}" for r in failed] + self._faults:
+            complain(line)
+        return 1 if failed or self._faults else 0
+
+    def _warnings(self, record: Record) -> list[str]:
+        return [decision.warning for decision in record.decisions if decision.warning]

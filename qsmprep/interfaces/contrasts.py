@@ -1,0 +1,81 @@
+"""The images that come with a susceptibility map: R2*, T2*, SWI and its projection."""
+
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import File, TraitedSpec, traits
+
+from qsmprep.bids.methods_text import entry
+from qsmprep.core.relaxometry import fit_r2star, t2star_s
+from qsmprep.core.steps import full_parameters
+from qsmprep.core.swi import minimum_intensity_projection, susceptibility_weighted
+from qsmprep.files.images import save
+from qsmprep.files.volumes import load_volume
+from qsmprep.interfaces.base import EchoesInputSpec, Interface
+
+
+class _MaskedEchoesInputSpec(EchoesInputSpec):
+    mask = File(exists=True, mandatory=True)
+
+
+class _FitR2starOutputSpec(TraitedSpec):
+    r2star = File(exists=True, desc="in 1/s; undefined for a single echo")
+    t2star = File(exists=True, desc="in seconds; undefined for a single echo")
+    entry = traits.Dict(desc="how they were made")
+
+
+class FitR2star(Interface):
+    """Fit the decay of the magnitude over the echoes."""
+
+    input_spec = _MaskedEchoesInputSpec
+    output_spec = _FitR2starOutputSpec
+
+    def _compute(self, folder: Path) -> dict[str, Any]:
+        echoes, geometry = self._load_echoes()
+        if len(echoes.times_s) < 2:
+            return {}
+        parameters = full_parameters("r2star", self.inputs.parameters)
+        r2star = fit_r2star(
+            echoes, load_volume(self.inputs.mask, geometry, "mask", bool), **parameters
+        )
+        sentence = "R2* was fitted to the magnitude as a single exponential decay"
+        return {
+            "r2star": save(r2star, geometry, folder / "r2star.nii"),
+            "t2star": save(t2star_s(r2star), geometry, folder / "t2star.nii"),
+            "entry": entry("r2star", sentence, parameters=parameters),
+        }
+
+
+class _MakeSwiInputSpec(_MaskedEchoesInputSpec):
+    projection_parameters = traits.Dict(traits.Str, usedefault=True, desc="of the step minip")
+
+
+class _MakeSwiOutputSpec(TraitedSpec):
+    swi = File(exists=True, desc="the susceptibility-weighted image")
+    minip = File(exists=True, desc="its minimum over a sliding slab")
+    entries = traits.List(traits.Dict, desc="how each was made")
+
+
+class MakeSwi(Interface):
+    """Darken veins and iron in the magnitude by their phase."""
+
+    input_spec = _MakeSwiInputSpec
+    output_spec = _MakeSwiOutputSpec
+
+    def _compute(self, folder: Path) -> dict[str, Any]:
+        echoes, geometry = self._load_echoes()
+        mask = load_volume(self.inputs.mask, geometry, "mask", bool)
+        weighting = full_parameters("swi", self.inputs.parameters)
+        projection = full_parameters("minip", self.inputs.projection_parameters)
+        swi = susceptibility_weighted(echoes, mask, geometry.grid, **weighting)
+        minip = minimum_intensity_projection(swi, mask, geometry.grid, **projection)
+        weighted = "A susceptibility-weighted image was made from the high-pass filtered phase"
+        projected = "Its minimum intensity was projected over a sliding slab"
+        return {
+            "swi": save(swi, geometry, folder / "swi.nii"),
+            "minip": save(minip, geometry, folder / "minip.nii"),
+            "entries": [
+                entry("swi", weighted, "haacke2004", parameters=weighting),
+                entry("minip", projected, parameters=projection),
+            ],
+        }

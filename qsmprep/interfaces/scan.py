@@ -1,0 +1,183 @@
+"""From a scan's files to clean echoes, a mask and the phase sign."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
+
+from qsmprep.bids.methods_text import entry
+from qsmprep.bids.reading import read_scan, scan_from_files
+from qsmprep.bids.scan import InputOptions, Scan
+from qsmprep.core.checks.sign import decide_sign
+from qsmprep.core.masking import mask_warnings
+from qsmprep.core.parameters import checked
+from qsmprep.core.physics import MHZ_PER_TESLA
+from qsmprep.core.steps import full_parameters, function_of
+from qsmprep.core.threads import thread_map
+from qsmprep.core.types import Decision, Echoes, Mask
+from qsmprep.errors import InputError
+from qsmprep.files.geometry import Geometry
+from qsmprep.files.images import save
+from qsmprep.files.volumes import load_resampled_mask, load_volume, root_sum_of_squares
+from qsmprep.interfaces.base import EchoesInputSpec, InputSpec, Interface
+
+_MASK_ENTRIES = {
+    "brain": ("The brain was extracted from the bias-corrected magnitude", "smith2002"),
+    "signal": ("All voxels with signal were included, without brain extraction",),
+}
+
+
+class _ReadScanInputSpec(InputSpec):
+    magnitude_files = InputMultiObject(File(exists=True), desc="one an echo, or one 4D image")
+    phase_files = InputMultiObject(File(exists=True), desc="likewise, in any scanner's scale")
+    echo_times = InputMultiObject(traits.Float, desc="in seconds, in the order of the files")
+    field_strength = traits.Float(desc="in tesla")
+    scan = traits.Dict(desc="a scan from a BIDS dataset, in place of the four inputs above")
+    digests = traits.List(traits.Str, desc="of the files, for changes that keep the timestamp")
+    options = traits.Dict(traits.Str, usedefault=True, desc="the configuration's [input] keys")
+
+
+class _ReadScanOutputSpec(TraitedSpec):
+    magnitude = File(exists=True, desc="all echoes")
+    phase = File(exists=True, desc="all echoes, in radians, corrected")
+    combined_magnitude = File(exists=True, desc="the root sum of squares over echoes")
+    echo_times = traits.List(traits.Float, desc="in seconds, rising")
+    imaging_frequency = traits.Float(desc="in MHz")
+    metadata = traits.Dict(desc="the scan's facts, under their BIDS names")
+    decisions = traits.List(traits.Dict, desc="what was concluded about the input")
+
+
+class ReadScan(Interface):
+    """Turn any form of a gradient-echo scan into validated echoes."""
+
+    input_spec = _ReadScanInputSpec
+    output_spec = _ReadScanOutputSpec
+
+    def _compute(self, folder: Path) -> dict[str, Any]:
+        scan = self._scan()
+        options = InputOptions(**checked(InputOptions, self.inputs.options, "The input section"))
+        reading = read_scan(scan, options)
+        echoes, geometry = reading.echoes, reading.geometry
+        volumes = {
+            "magnitude": echoes.magnitude,
+            "phase": echoes.phase,
+            "combined_magnitude": root_sum_of_squares(echoes.magnitude),
+        }
+        files = thread_map(lambda key: save(volumes[key], geometry, folder / f"{key}.nii"), volumes)
+        carried = ("Manufacturer", "MagneticFieldStrength")
+        return dict(zip(volumes, files, strict=True)) | {
+            "echo_times": list(echoes.times_s),
+            "imaging_frequency": echoes.frequency_mhz,
+            "decisions": [asdict(decision) for decision in reading.decisions],
+            "metadata": {
+                **{key: scan.metadata[key] for key in carried if scan.metadata.get(key)},
+                "ImagingFrequency": echoes.frequency_mhz,
+                "EchoTime": list(echoes.times_s),
+                "Shape": list(geometry.shape),
+                "VoxelSize": geometry.stored_voxel_mm,
+                "B0Direction": geometry.stored_b0,
+            },
+        }
+
+    def _scan(self) -> Scan:
+        if self._given("scan"):
+            return Scan.from_dict(self.inputs.scan)
+        needed = ("magnitude_files", "phase_files", "echo_times", "field_strength")
+        if missing := [name for name in needed if not self._given(name)]:
+            raise InputError(f"The scan cannot be read without {' and '.join(missing)}. Set them.")
+        *files_and_times, tesla = (getattr(self.inputs, name) for name in needed)
+        magnitudes, phases, times_s = map(list, files_and_times)
+        return scan_from_files(magnitudes, phases, times_s, tesla * MHZ_PER_TESLA)
+
+
+class _MakeMaskInputSpec(EchoesInputSpec):
+    kind = traits.Enum("brain", "signal", usedefault=True, desc="signal: all that has signal")
+    given_mask = File(exists=True, desc="used in place of a new mask; resampled if need be")
+    given_digest = traits.Str(desc="of that file, for changes that keep the timestamp")
+
+
+class _MakeMaskOutputSpec(TraitedSpec):
+    mask = File(exists=True)
+    entry = traits.Dict(desc="how the mask was made")
+    decisions = traits.List(traits.Dict, desc="what the user should know of it")
+
+
+class MakeMask(Interface):
+    """Extract the brain, or find all signal, or take the user's mask."""
+
+    input_spec = _MakeMaskInputSpec
+    output_spec = _MakeMaskOutputSpec
+
+    def _compute(self, folder: Path) -> dict[str, Any]:
+        echoes, geometry = self._load_echoes()
+        inputs, given = self.inputs, self._given("given_mask")
+        mask, done, decisions = find_mask(echoes, geometry, inputs.kind, inputs.parameters, given)
+        return {
+            "mask": save(mask, geometry, folder / "mask.nii"),
+            "entry": done,
+            "decisions": [asdict(decision) for decision in decisions],
+        }
+
+
+def find_mask(
+    echoes: Echoes, geometry: Geometry, kind: str, parameters: Mapping[str, Any], given: str | None
+) -> tuple[Mask, dict[str, Any], list[Decision]]:
+    """The mask, its entry, and what the user should know of it."""
+    if given:
+        mask, decisions = _take_mask(given, geometry)
+        done = entry("given-mask", f"A {kind} mask was supplied")
+    else:
+        step = f"{kind}-mask"
+        parameters = full_parameters(step, parameters)
+        mask, decisions = function_of(step)(echoes, geometry.grid, **parameters), []
+        done = entry(step, *_MASK_ENTRIES[kind], parameters=parameters)
+    if kind == "brain":
+        doubts = mask_warnings(mask, geometry.grid)
+        decisions += [Decision("brain mask", "in doubt", warning=text) for text in doubts]
+    return mask, done, decisions
+
+
+def _take_mask(file: str, geometry: Geometry) -> tuple[Mask, list[Decision]]:
+    mask, resampled = load_resampled_mask(file, geometry)
+    if not mask.any():
+        raise InputError(
+            f"The mask {file} is empty, or lies outside the scan. Give one in the scan's space."
+        )
+    name = Path(file).name
+    warning = (
+        f"The mask {name} is on another grid, and was resampled by the two headers. "
+        "If the head moved between the scans, register the mask to this one first."
+    )
+    outcome = "supplied, and resampled" if resampled else "supplied"
+    return mask, [Decision("mask", outcome, {"file": name}, warning if resampled else None)]
+
+
+class _CheckSignInputSpec(EchoesInputSpec):
+    mask = File(exists=True, mandatory=True)
+    requested = traits.Enum("auto", "+1", "-1", usedefault=True)
+    metadata = traits.Dict(usedefault=True, desc="from ReadScan, for the vendor's convention")
+    scan_decisions = traits.List(traits.Dict, usedefault=True)
+    mask_decisions = traits.List(traits.Dict, usedefault=True)
+
+
+class _CheckSignOutputSpec(TraitedSpec):
+    phase_sign = traits.Enum(1, -1, desc="makes the phase of iron positive")
+    decisions = traits.List(traits.Dict, desc="those given, and this one")
+
+
+class CheckSign(Interface):
+    """Settle the phase sign from the vendor's convention and the data."""
+
+    input_spec = _CheckSignInputSpec
+    output_spec = _CheckSignOutputSpec
+
+    def _compute(self, folder: Path) -> dict[str, Any]:
+        inputs = self.inputs
+        echoes, geometry = self._load_echoes()
+        mask = load_volume(inputs.mask, geometry, "mask", bool)
+        vendor = inputs.metadata.get("Manufacturer")
+        sign, decision = decide_sign(echoes, mask, geometry.grid, vendor, inputs.requested)
+        decisions = [*inputs.scan_decisions, *inputs.mask_decisions, asdict(decision)]
+        return {"phase_sign": sign, "decisions": decisions}

@@ -1,0 +1,214 @@
+"""The steps from phase to susceptibility. Each interface runs any row of its stage."""
+
+from math import pi
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+from nipype.interfaces.base import File, TraitedSpec, traits
+
+from qsmprep.bids.methods_text import entry
+from qsmprep.bids.reuse import FIELD_UNITS
+from qsmprep.core.reference import subtract_reference
+from qsmprep.core.steps import data_needed, full_parameters, run_step
+from qsmprep.core.table import STEPS, Form, Stage, steps_of
+from qsmprep.errors import InputError
+from qsmprep.files.images import open_image, save
+from qsmprep.files.volumes import load_step_data, load_volume
+from qsmprep.interfaces.base import EchoesInputSpec, InputSpec, Interface
+
+# The keys under which a history keeps the files of each form.
+FILE_KEYS: dict[Form, tuple[str, str]] = {
+    "total field": ("total_field", "total_mask"),
+    "local field": ("local_field", "local_mask"),
+    "susceptibility": ("chi", "chi_mask"),
+}
+
+
+def _history(earlier: dict[str, Any], done: dict[str, Any], **files: Any) -> dict[str, Any]:
+    return {**earlier, **files, "entries": [*earlier.get("entries", []), done]}
+
+
+class _StepInputSpec(EchoesInputSpec):
+    mask = File(exists=True, mandatory=True)
+    field = File(exists=True, desc="in ppm, for a step that starts from a field")
+    weights = File(exists=True, desc="proportional to 1 / the field's noise")
+    combined_magnitude = File(exists=True, desc="for steps that take edges from it")
+    r2star = File(exists=True, desc="in 1/s, for steps that take edges from it")
+    labels = File(exists=True, desc="the object's geometry, for forward-fit")
+    labels_digest = traits.Str(desc="of that file, for changes that keep the timestamp")
+    history = traits.Dict(usedefault=True, desc="the files and entries of the steps before")
+
+
+class _StepOutputSpec(TraitedSpec):
+    out_file = File(exists=True, desc="the field or the susceptibility, in ppm")
+    out_mask = File(exists=True, desc="where it has a value")
+    weights = File(exists=True, desc="the step's own, or else those given")
+    history = traits.Dict(desc="the files and entries of all steps so far")
+
+
+class _Step(Interface):
+    output_spec = _StepOutputSpec
+
+    def _compute(self, folder: Path) -> dict[str, Any]:
+        step = STEPS[self.inputs.step]
+        needed = data_needed(step.name)
+        sources = {
+            name: self._given("combined_magnitude" if name == "magnitude" else name)
+            for name in needed
+            if name not in ("echoes", "grid")
+        }
+        if step.takes == "phase":
+            echoes, geometry = self._load_echoes()
+        elif sources["field"]:
+            echoes, geometry = None, open_image(sources["field"])[1]
+        else:
+            raise InputError(f"The step '{step.name}' needs the input 'field': the {step.takes}.")
+        data = load_step_data(geometry, sources) | {"echoes": echoes}
+        parameters = full_parameters(step.name, self.inputs.parameters)
+        estimate = run_step(step.name, data, parameters)
+
+        def saved(volume: Any, name: str) -> str:
+            return save(volume, geometry, folder / f"{name}.nii")
+
+        values_key, mask_key = FILE_KEYS[step.gives]
+        files = {
+            values_key: saved(estimate.values, values_key),
+            mask_key: saved(estimate.mask, mask_key),
+        }
+        own = estimate.weights
+        weights = self._given("weights") if own is None else saved(own, "weights")
+        passed_on = {"weights": weights} if weights else {}
+        done = {
+            "step": step.name,
+            "gives": step.gives,
+            "parameters": parameters,
+            "found": estimate.found,
+            "warnings": list(estimate.warnings),
+            "extra_fields": {key: saved(v, key) for key, v in estimate.extra_fields.items()},
+        }
+        return {
+            "out_file": files[values_key],
+            "out_mask": files[mask_key],
+            "history": _history(dict(self.inputs.history), done, **files, **passed_on),
+            **passed_on,
+        }
+
+
+class _MapFieldInputSpec(_StepInputSpec):
+    step = traits.Enum(*steps_of("unwrap"), usedefault=True)
+
+
+class _RemoveBackgroundInputSpec(_StepInputSpec):
+    step = traits.Enum(*steps_of("background"), usedefault=True)
+
+
+class _InvertInputSpec(_StepInputSpec):
+    step = traits.Enum(*steps_of("inversion"), usedefault=True)
+
+
+class MapField(_Step):
+    """From the echoes to the total field and its weights."""
+
+    input_spec = _MapFieldInputSpec
+
+
+class RemoveBackground(_Step):
+    """From the total field, or for some steps from the echoes, to the local field."""
+
+    input_spec = _RemoveBackgroundInputSpec
+
+
+class Invert(_Step):
+    """From the local field, or for some steps from the echoes, to susceptibility."""
+
+    input_spec = _InvertInputSpec
+
+
+INTERFACE_OF: dict[Stage, type[Interface]] = {
+    "unwrap": MapField,
+    "background": RemoveBackground,
+    "inversion": Invert,
+}
+
+
+class _ImportFieldInputSpec(InputSpec):
+    field = File(exists=True, mandatory=True, desc="0 or NaN where it has no value")
+    digest = traits.Str(desc="of that file, for changes that keep the timestamp")
+    form = traits.Enum("total field", "local field", mandatory=True)
+    units = traits.Enum(*FIELD_UNITS, mandatory=True)
+    imaging_frequency = traits.Float(mandatory=True, desc="in MHz")
+    mask = File(exists=True, mandatory=True)
+
+
+class ImportField(Interface):
+    """Stand in for the steps whose result the user supplied."""
+
+    input_spec = _ImportFieldInputSpec
+    output_spec = _StepOutputSpec
+    _PER_HZ: ClassVar = {"Hz": 1.0, "rad/s": 2 * pi}
+
+    def _compute(self, folder: Path) -> dict[str, Any]:
+        from scipy import ndimage
+
+        inputs = self.inputs
+        geometry = open_image(inputs.mask)[1]
+        data = load_step_data(geometry, {"field": inputs.field, "mask": inputs.mask})
+        # A field stored as whole numbers has stray zeros inside, which are values.
+        mask = data["mask"] & ndimage.binary_fill_holes(data["field"] != 0)
+        if not mask.any():
+            raise InputError(
+                f"{inputs.field} has no value inside the mask. Give the scan's own field."
+            )
+        per_ppm = (
+            1.0 if inputs.units == "ppm" else self._PER_HZ[inputs.units] * inputs.imaging_frequency
+        )
+        field_ppm = data["field"] * mask / np.float32(per_ppm)
+        values_key, mask_key = FILE_KEYS[inputs.form]
+        files = {
+            values_key: save(field_ppm, geometry, folder / f"{values_key}.nii"),
+            mask_key: save(mask, geometry, folder / f"{mask_key}.nii"),
+        }
+        found = {"file": Path(inputs.field).name, "units": inputs.units}
+        done = entry(
+            "given-field", f"The {inputs.form} was supplied", gives=inputs.form, found=found
+        )
+        history = _history({}, done, **files)
+        return {"out_file": files[values_key], "out_mask": files[mask_key], "history": history}
+
+
+class _ReferenceInputSpec(InputSpec):
+    history = traits.Dict(mandatory=True, desc="from the inversion")
+    method = traits.Str("default", usedefault=True)
+    region = File(exists=True, desc="a mask; without one the map is left as it is")
+    region_name = traits.Str("none", usedefault=True)
+
+
+class _ReferenceOutputSpec(TraitedSpec):
+    chi = File(exists=True, desc="in ppm, relative to the region")
+    chi_mask = File(exists=True, desc="where it has a value")
+    history = traits.Dict(desc="the files and entries of the whole method")
+
+
+class Reference(Interface):
+    """Set the map's mean over a region to 0."""
+
+    input_spec = _ReferenceInputSpec
+    output_spec = _ReferenceOutputSpec
+
+    def _compute(self, folder: Path) -> dict[str, Any]:
+        history, name = dict(self.inputs.history), self.inputs.region_name
+        chi_file, mean_ppm, sentence = history["chi"], 0.0, "The values were not referenced"
+        if self._given("region"):
+            geometry = open_image(chi_file)[1]
+            chi = load_volume(chi_file, geometry, "map")
+            mask, region = (
+                load_volume(file, geometry, "mask", bool)
+                for file in (history["chi_mask"], self.inputs.region)
+            )
+            chi, mean_ppm = subtract_reference(chi, mask, region)
+            chi_file = save(chi, geometry, folder / "chi.nii")
+            sentence = f"Values are in ppm, relative to the mean of the region '{name}'"
+        done = entry("reference", sentence, found={"region": name, "value_ppm": mean_ppm})
+        history = _history(history, done, chi=chi_file, method=self.inputs.method)
+        return {"chi": chi_file, "chi_mask": history["chi_mask"], "history": history}

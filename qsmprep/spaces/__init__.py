@@ -1,0 +1,1 @@
+"""Templates, atlases, and the transforms between them and the scan."""

@@ -1,0 +1,98 @@
+"""The chain from echoes to susceptibility, for embedding in another pipeline."""
+
+from collections.abc import Mapping
+from math import prod
+from typing import Any, Literal
+
+from nipype.pipeline.engine import Workflow
+
+from qsmprep.bids.scan import InputOptions
+from qsmprep.core.parameters import checked
+from qsmprep.core.recipe import ByStep, MaskKind, PhaseSign, make_recipe
+from qsmprep.errors import SetupError
+from qsmprep.workflows.chains import FROM_SCAN, init_chains_wf
+from qsmprep.workflows.nodes import Budget, ports, same
+from qsmprep.workflows.scan import init_scan_wf
+
+_FROM_SCAN_WF = ("mask", "r2star", "t2star", "decisions")
+_FROM_CHAINS_WF = ("chi", "chi_mask", "total_field", "weights", "local_field", "local_mask")
+
+
+def init_qsm_wf(
+    *,
+    method: str = "default",
+    unwrap: str | None = None,
+    background: str | None = None,
+    inversion: str | None = None,
+    mask_kind: MaskKind = "brain",
+    phase_sign: PhaseSign = "auto",
+    reference: Literal["brain", "none"] = "brain",
+    parameters: ByStep | None = None,
+    input_options: Mapping[str, Any] | None = None,
+    omp_nthreads: int = 1,
+    shape: tuple[int, int, int, int] = (256, 256, 176, 5),
+    name: str = "qsm_wf",
+) -> Workflow:
+    """Map susceptibility from one gradient-echo scan. It needs no BIDS dataset.
+
+    The choices are those of the command line. ``parameters`` holds each step's own by step, as
+    in ``{"vsharp": {"threshold": 0.03}}``, and ``input_options`` the configuration's [input]
+    keys. ``shape`` is the scan's size with the echoes last; it only sets each node's ``mem_gb``.
+
+    Inputs
+        magnitude, phase
+            One file an echo, or one 4D file each. The phase may have any scanner's scale.
+        echo_times
+            In seconds, in the order of the files.
+        field_strength
+            In tesla.
+        mask
+            Optional; without it the brain is extracted.
+
+    Outputs
+        chi, chi_mask
+            Susceptibility in ppm, and where it has a value.
+        total_field, weights, local_field, local_mask
+            Fields in ppm; undefined for a method that does not pass through them.
+        mask
+            The brain or signal mask.
+        r2star, t2star
+            In 1/s and in s; undefined for one echo.
+        decisions
+            What was concluded about the input, each with its evidence and any warning.
+    """
+    if reference not in ("brain", "none"):
+        raise SetupError(f"The reference is {reference!r}; make it 'brain' or 'none'.")
+    recipe = make_recipe(
+        [method],
+        unwrap=unwrap,
+        background=background,
+        inversion=inversion,
+        mask=mask_kind,
+        phase_sign=phase_sign,
+        parameters=parameters,
+    )
+    options = checked(InputOptions, input_options or {}, "input_options")
+    budget = Budget(omp_nthreads, prod(shape[:3]), shape[3])
+    inputnode = ports("inputnode", ["magnitude", "phase", "echo_times", "field_strength", "mask"])
+    outputnode = ports("outputnode", [*_FROM_SCAN_WF, *_FROM_CHAINS_WF])
+    scan_wf = init_scan_wf(recipe, budget, options)
+    chains_wf = init_chains_wf(
+        recipe, budget, reference=mask_kind if reference == "brain" else "none"
+    )
+
+    workflow = Workflow(name)
+    workflow.connect([
+        (inputnode, scan_wf, [
+            ("magnitude", "inputnode.magnitude_files"),
+            ("phase", "inputnode.phase_files"),
+            ("mask", "inputnode.given_mask"),
+            *same("echo_times", "field_strength", target="inputnode."),
+        ]),
+        (scan_wf, chains_wf, same(*FROM_SCAN, source="outputnode.", target="inputnode.")),
+        (scan_wf, outputnode, same(*_FROM_SCAN_WF, source="outputnode.")),
+        (chains_wf, outputnode, same(*_FROM_CHAINS_WF, source="outputnode.")),
+    ])  # fmt: skip
+    if reference == "brain":
+        workflow.connect(scan_wf, "outputnode.mask", chains_wf, "inputnode.region")
+    return workflow
