@@ -7,9 +7,17 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from numpy.typing import NDArray
 
+from qsmprep.core.distance import depth_mm
 from qsmprep.core.types import Grid, Mask, Shape, Volume
 
 Matrix = NDArray[np.float64]
+
+HIGHEST_DEGREE = 14  # beyond it the normal equations lose their precision
+# A Laplacian counts fully from this depth on; nearer the surface it is mostly error.
+_TAPER_MM = 12.0
+# It counts as much as the slope that it builds over this distance. Beside steps, any length
+# beyond the size of the object gives the same fit.
+_LAPLACIAN_LENGTH_MM = 300.0
 
 
 def exponents(degree: int, most: Sequence[int]) -> list[tuple[int, ...]]:
@@ -41,8 +49,12 @@ class DifferenceFit:
         factors = [np.diff(b, axis=0) if n == axis else b for n, b in enumerate(self._bases)]
         self._add([factors], steps, usable)
 
-    def add_laplacian(self, laplacian: Volume, weights: Volume, grid: Grid) -> None:
-        """Ask for this Laplacian, per mm². The faces of the volume are left out."""
+    def add_laplacian(self, laplacian: Volume, inside: Mask, grid: Grid) -> None:
+        """Ask for this Laplacian, per mm², below the surface of a mask."""
+        surface_mm = max(grid.voxel_mm)
+        depth = depth_mm(inside, grid.voxel_mm, surface_mm + _TAPER_MM) - np.float32(surface_mm)
+        taper = np.sin(np.maximum(depth, 0) * np.float32(np.pi / 2 / _TAPER_MM)) ** 2
+        weights = np.square(taper * np.float32(_LAPLACIAN_LENGTH_MM * np.mean(grid.voxel_mm)))
         addends = [
             [
                 np.diff(basis, 2, axis=0) / size**2 if n == axis else basis[1:-1]

@@ -4,24 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from qsmprep.core.distance import depth_mm
 from qsmprep.core.fft import extent
 from qsmprep.core.inversion.problem import require_fraction, require_positive
 from qsmprep.core.phase.echo_fit import fit_field
-from qsmprep.core.phase.polynomial import DifferenceFit
+from qsmprep.core.phase.polynomial import HIGHEST_DEGREE, DifferenceFit
 from qsmprep.core.phase.pooling import circular_mean, first_difference
 from qsmprep.core.phase.wrapped import wrap
 from qsmprep.core.poisson import masked_laplacian
 from qsmprep.core.types import Echoes, Estimate, Grid, Mask, Volume
 from qsmprep.errors import InputError, SetupError
 
-_HIGHEST_DEGREE = 14
 _LEAST_STEPS_PER_TERM = 10
-# The Laplacian counts fully from this depth on; nearer the surface it is mostly error.
-_TAPER_MM = 12.0
-# A Laplacian counts as much as the slope that it builds over this distance. Any length beyond
-# the size of the object gives the same fit.
-_LAPLACIAN_LENGTH_MM = 300.0
 
 
 def super_field(
@@ -44,8 +37,8 @@ def super_field(
     which no background removal can take out again. ``match_laplacian``, which is not in the
     paper, corrects the polynomial until its Laplacian fits that of the unwrapped field.
     """
-    if not 1 <= degree <= _HIGHEST_DEGREE:
-        raise SetupError(f"super: degree must be from 1 to {_HIGHEST_DEGREE}, not {degree}.")
+    if not 1 <= degree <= HIGHEST_DEGREE:
+        raise SetupError(f"super: degree must be from 1 to {HIGHEST_DEGREE}, not {degree}.")
     require_positive("super", step_threshold_rad=step_threshold_rad)
     require_fraction("super", magnitude_threshold=magnitude_threshold)
     box = extent(mask)
@@ -67,7 +60,7 @@ def super_field(
 
     total = rest.values + inhomogeneity
     if match_laplacian:
-        _add_laplacian(fit, total * np.float32(rate), inside, grid)
+        fit.add_laplacian(masked_laplacian(total * np.float32(rate), inside, grid), inside, grid)
         inhomogeneity = fit.solve() / np.float32(rate)
         inhomogeneity += (total - inhomogeneity)[fitted].mean()
         inhomogeneity *= inside
@@ -103,14 +96,6 @@ def _add_small_steps(fit: DifferenceFit, phase: Volume, bright: Mask, threshold_
     for axis in range(3):
         fit.add_steps(axis, steps[axis], usable[axis])
     return fitted
-
-
-def _add_laplacian(fit: DifferenceFit, unwrapped: Volume, inside: Mask, grid: Grid) -> None:
-    surface_mm = max(grid.voxel_mm)
-    depth = depth_mm(inside, grid.voxel_mm, surface_mm + _TAPER_MM)
-    taper = np.sin(np.maximum(depth - surface_mm, 0) * np.float32(np.pi / 2 / _TAPER_MM)) ** 2
-    weights = np.square(taper * np.float32(_LAPLACIAN_LENGTH_MM * np.mean(grid.voxel_mm)))
-    fit.add_laplacian(masked_laplacian(unwrapped, inside, grid), weights, grid)
 
 
 def _without(field: Volume, echoes: Echoes) -> Echoes:
