@@ -8,7 +8,7 @@ from benchmarks.head_phantom import PRESETS, simulate
 SCANS = {
     **PRESETS,
     "noisy": replace(PRESETS["3t"], snr=15.0),
-    "15t": replace(PRESETS["3t"], tesla=1.5),
+    "15t": replace(PRESETS["3t"], tesla=1.5, snr=25.0),
     "slab": replace(PRESETS["3t"], shape=(192, 224, 48)),
 }
 

@@ -1,38 +1,141 @@
 """V-SHARP: spherical mean filtering with spheres that shrink towards the surface."""
 
+from math import ceil
+
 import numpy as np
 
 from qsmprep.core import fft
-from qsmprep.core.distance import RADIUS_TOLERANCE, depth_mm, erode
+from qsmprep.core.distance import RADIUS_TOLERANCE, depth_mm
+from qsmprep.core.physics import laplacian_kernel
 from qsmprep.core.spheres import sphere_kernel
-from qsmprep.core.types import Estimate, Grid, Mask, Volume
-from qsmprep.errors import InputError
+from qsmprep.core.types import Estimate, Grid, Mask, Spectrum, Volume
+from qsmprep.errors import InputError, SetupError
+
+_MARGIN_MM = 3.0
+_PEEL_DEPTH_MM = 10.0  # no deeper, or the peeling would follow veins and lesions inwards
+_MUCH_PEELED = 0.05
 
 
 def vsharp(
     field: Volume,
     mask: Mask,
     grid: Grid,
+    weights: Volume | None = None,
     *,
-    radii_mm: tuple[float, ...] = (12.0, 8.0, 5.0, 3.0, 2.0),
+    radii_mm: tuple[float, ...] = (12.0, 6.0, 3.0),
     threshold: float = 0.05,
+    surface_mm: float = 2.0,
+    least_weight: float = 0.1,
 ) -> Estimate:
-    """Remove the harmonic background from a total field in ppm (Wu et al. 2012)."""
-    box = fft.Box.around(mask, grid, 4.0)
+    """Remove the harmonic background from a total field in ppm (Wu et al. 2012).
+
+    Each voxel is filtered with the largest of ``radii_mm`` that fits in the mask, or else with
+    its six neighbours. Frequencies that the largest sphere passes by under ``threshold`` are
+    dropped. Detail up to ``surface_mm`` across, which the small spheres take from the cortex,
+    is then put back; with 0 it is not, and the mask loses its outermost voxels. Voxels at the
+    surface with under ``least_weight`` of the median weight are left out.
+    """
+    if not radii_mm or min(radii_mm) <= 0:
+        raise SetupError(f"vsharp: radii_mm must hold radii above 0, not {list(radii_mm)}.")
+    if not 0 < threshold < 1:
+        raise SetupError(f"vsharp: threshold must lie between 0 and 1, not {threshold}.")
+    if surface_mm < 0:
+        raise SetupError(f"vsharp: surface_mm must be 0 or more, not {surface_mm}.")
+    if not 0 <= least_weight < 1:
+        raise SetupError(f"vsharp: least_weight must be from 0 to under 1, not {least_weight}.")
+
+    box = fft.Box.around(mask, grid, _MARGIN_MM)
     inside = box.crop(mask)
-    spectrum = fft.forward(np.where(inside, box.crop(field), np.float32(0)))
-    kept = erode(inside, grid, min(grid.voxel_mm))
-    if not kept.any():
-        raise InputError("The mask is under three voxels thick. Check that it covers the object.")
+    if weights is not None:
+        _peel_unreliable(inside, box.crop(weights), grid, least_weight)
+    interior = _interior(inside)
+    if not interior.any():
+        raise InputError(
+            "The mask is nowhere three voxels thick, so the background cannot be removed. "
+            "Check that it covers the object, and that the scan has three slices or more."
+        )
+    total = fft.forward(np.where(inside, box.crop(field), np.float32(0)))
+    local, largest_mm = _filter_and_deconvolve(total, inside, interior, grid, radii_mm, threshold)
+    if surface_mm:
+        _restore_surface(local, total, interior, grid, surface_mm)
+    kept = inside if surface_mm else interior
+    values = fft.inverse(local, box.shape)
+    values *= kept
+
+    peeled = 1 - np.count_nonzero(inside) / np.count_nonzero(mask)
+    warning = (
+        f"The field is unreliable in {peeled:.0%} of the mask, at its surface, and the map has "
+        "no value there. Check the mask; shorter echoes or thinner slices lose less near air."
+    )
+    return Estimate(
+        box.restore(values),
+        box.restore(kept),
+        found={"largest_radius_mm": largest_mm, "peeled_share": round(peeled, 4)},
+        warnings=(warning,) if peeled > _MUCH_PEELED else (),
+    )
+
+
+def _peel_unreliable(inside: Mask, weights: Volume, grid: Grid, least_weight: float) -> None:
+    """Take from the mask, in place, the poor voxels that can be reached from outside it.
+
+    They lie next to air and bone, where one wrong value would pass for a strong source.
+    """
+    poor = np.flatnonzero(inside & (weights < least_weight * np.median(weights[inside][::7])))
+    flat = inside.reshape(-1)
+    for layer in range(ceil(_PEEL_DEPTH_MM / min(grid.voxel_mm))):
+        enclosed = np.ones(poor.size, bool)
+        for stride, size in zip(inside.strides, grid.voxel_mm, strict=True):
+            if layer * size < _PEEL_DEPTH_MM:
+                enclosed &= flat[poor - stride] & flat[poor + stride]
+        flat[poor[~enclosed]] = False
+        poor = poor[enclosed]
+
+
+def _interior(inside: Mask) -> Mask:
+    """The voxels whose six neighbours are all inside a mask that has a margin."""
+    interior = inside.copy()
+    for axis in range(3):
+        interior &= np.roll(inside, 1, axis) & np.roll(inside, -1, axis)
+    return interior
+
+
+def _filter_and_deconvolve(
+    total: Spectrum,
+    inside: Mask,
+    interior: Mask,
+    grid: Grid,
+    radii_mm: tuple[float, ...],
+    threshold: float,
+) -> tuple[Spectrum, float]:
+    """The local field's spectrum, and the radius of the largest sphere that fitted."""
     depth = depth_mm(inside, grid.voxel_mm, 1.01 * max(radii_mm))
-    regions = [(min(grid.voxel_mm), kept)]
-    regions += [
-        (r, depth > r * RADIUS_TOLERANCE) for r in sorted(radii_mm) if r > max(grid.voxel_mm)
-    ]
-    filtered = np.zeros(box.shape, np.float32)
-    for radius, fits in regions:
-        if fits.any():
-            high_pass = 1 - sphere_kernel(box.shape, grid, radius)
-            np.copyto(filtered, fft.inverse(spectrum * high_pass, box.shape), where=fits)
-    response = np.divide(1, high_pass, out=np.zeros_like(high_pass), where=high_pass > threshold)
-    return Estimate(box.restore(fft.convolve(filtered, response) * kept), box.restore(kept))
+    regions = {min(grid.voxel_mm): interior}
+    for radius in sorted(radii_mm):
+        if radius > max(grid.voxel_mm) and (fits := depth > radius * RADIUS_TOLERANCE).any():
+            regions[radius] = fits
+    filtered, scratch, spectrum = np.zeros_like(depth), depth, np.empty_like(total)
+    for radius, fits in regions.items():
+        high_pass = 1 - sphere_kernel(inside.shape, grid, radius)
+        np.multiply(total, high_pass, out=spectrum)
+        np.copyto(filtered, fft.inverse(spectrum, inside.shape, scratch), where=fits)
+    fft.forward(filtered, spectrum)
+    spectrum *= (high_pass > threshold) / np.maximum(high_pass, np.float32(threshold))
+    return spectrum, max(regions)
+
+
+def _restore_surface(
+    local: Spectrum, total: Spectrum, interior: Mask, grid: Grid, surface_mm: float
+) -> None:
+    """Give the local field back the Laplacian that it lost, in place.
+
+    The background has none, so both fields must have the same. Integrating the difference over
+    ``surface_mm`` only keeps noise at the surface from spreading inwards.
+    """
+    laplacian = laplacian_kernel(interior.shape, grid)
+    spectrum = total - local
+    spectrum *= laplacian
+    lost = fft.inverse(spectrum, interior.shape)
+    lost *= interior
+    fft.forward(lost, spectrum)
+    spectrum *= 1 / (laplacian - np.float32(surface_mm**-2))
+    local += spectrum
