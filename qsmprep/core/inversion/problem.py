@@ -1,7 +1,6 @@
-"""What the published inversions start from: the field in its box, with weights and a noise level."""
+"""What the published inversions start from: the field in its box, its weights and its noise."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -18,13 +17,14 @@ _CONE = 0.04  # where the dipole kernel is below this, the field is noise or unm
 
 @dataclass(frozen=True)
 class Problem:
-    """A field in ppm and its weights, whose median is 1; both are 0 outside the mask."""
+    """A field in ppm and its weights, whose median is 1 and which are 0 outside the mask."""
 
     field: Volume
     weights: Volume
     mask: Mask
     grid: Grid
     box: fft.Box
+    dipole: Volume  # on the box's half spectrum
 
     @classmethod
     def around(cls, field: Volume, mask: Mask, grid: Grid, weights: Volume | None = None) -> Self:
@@ -32,11 +32,8 @@ class Problem:
         box = fft.Box.around(mask, grid, _MARGIN_MM)
         inside = box.crop(mask)
         scaled = relative_weights(inside if weights is None else box.crop(weights), inside)
-        return cls(_within(box.crop(field), inside), scaled, inside, grid, box)
-
-    @cached_property
-    def dipole(self) -> Volume:
-        return dipole_kernel(self.box.shape, self.grid)
+        dipole = dipole_kernel(box.shape, grid)
+        return cls(_within(box.crop(field), inside), scaled, inside, grid, box, dipole)
 
     def noise_ppm(self) -> float:
         """The standard deviation, at weight 1, of the part of the field that no dipole explains."""

@@ -14,9 +14,9 @@ from qsmprep.core.types import Estimate, Grid, Mask, Spectrum, Volume
 
 _WEIGHT_PER_NOISE = 0.1
 # ADMM's penalties set how fast it converges, not what it converges to.
-_DATA_PENALTY = 0.3
+_DATA_PENALTY = 0.1
 _FIRST_PENALTY = 0.02
-_SECOND_PENALTY = 0.04
+_SECOND_PENALTY = 0.2
 
 
 def tgv(
@@ -27,8 +27,8 @@ def tgv(
     *,
     regularisation: float | None = None,
     second_order_ratio: float = 2.0,
-    tolerance: float = 0.005,
-    max_iterations: int = 80,
+    tolerance: float = 0.01,
+    max_iterations: int = 60,
 ) -> Estimate:
     """Invert a local field with a TGV penalty, by ADMM (Chatnuntawech et al. 2017).
 

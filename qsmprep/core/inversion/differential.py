@@ -1,0 +1,150 @@
+"""Differential QSM: from wrapped phase to susceptibility in one solve.
+
+Inside tissue the field obeys ``Lf = Pχ``, with L the Laplacian and ``P = ∇²/3 − (b·∇)²``. The
+background is harmonic there and drops out, and so do wraps. With M the tissue and G the inverse
+of L, which makes the noise white again, the method compares ``GMLf`` with ``GMPχ``.
+
+The two sides are never formed alike, because ``GMP`` amplifies χ at M's surface by a factor
+that grows with the size of M, and iterations stall on it. Instead ``GMPχ = GPχ + h``, where ``h``
+is the field of sources outside M. Nothing is known of χ out there, so ``h`` may be any field
+with ``MLh = 0``, and it is solved for together with χ.
+"""
+
+from dataclasses import replace
+from math import prod
+
+import numpy as np
+
+from qsmprep.core import fft
+from qsmprep.core.distance import erode
+from qsmprep.core.inversion.gauss_newton import (
+    DATA_PENALTY,
+    LinearSolver,
+    gauss_newton,
+    smooth_pairs,
+)
+from qsmprep.core.inversion.phase_laplacian import field_laplacian, slope_weights, wrapping_rate
+from qsmprep.core.inversion.problem import Problem, require_fraction, require_positive
+from qsmprep.core.inversion.splitting import ZeroTerm
+from qsmprep.core.masking.overview import combined_magnitude
+from qsmprep.core.physics import laplacian_kernel
+from qsmprep.core.poisson import inverse_laplacian_kernel
+from qsmprep.core.types import Echoes, Estimate, Grid, Mask, Shape, Spectrum, Volume
+from qsmprep.errors import InputError
+
+_WEIGHT_PER_NOISE = 0.3
+_LEAST_NOISE_PPM = 1e-4  # a simulation without noise still needs its regularisation
+_MAXIMUM_PERCENTILE = 99  # a few bright vessels are not the signal's maximum
+_HARMONIC_PENALTY = 0.1
+
+
+def differential(
+    echoes: Echoes,
+    mask: Mask,
+    grid: Grid,
+    *,
+    signal_threshold: float = 0.1,
+    skip_residues: bool = True,
+    regularisation: float | None = None,
+    edge_fraction: float = 0.3,
+    merit: bool = False,
+    tolerance: float = 0.03,
+    max_steps: int = 10,
+) -> Estimate:
+    """Map χ with no unwrapping, skull stripping or background removal (Liu, Zhou et al.).
+
+    Minimises ``‖W(exp(−iGMLf) − exp(−iGMPχ))‖² + λ‖W_G ∇χ‖₁`` by Gauss-Newton. M, where the map
+    has values, is the part of ``mask`` above ``signal_threshold`` of the maximum magnitude,
+    without its surface. ``skip_residues`` also leaves out voxels whose wrapped steps contradict
+    each other, which the paper keeps. The other parameters are those of ``medi``.
+    """
+    require_positive("differential", regularisation=regularisation, max_steps=max_steps)
+    require_fraction(
+        "differential",
+        signal_threshold=signal_threshold,
+        edge_fraction=edge_fraction,
+        tolerance=tolerance,
+    )
+    magnitude = combined_magnitude(echoes)
+    tissue = _signal_interior(magnitude, mask, signal_threshold)
+    laplacian, residues = field_laplacian(echoes, grid)
+    if skip_residues:
+        tissue &= ~residues
+    if not tissue.any():
+        raise InputError(
+            "The differential method found no voxel that has usable signal on all six sides. "
+            "It needs at least three slices, and a mask that covers the object."
+        )
+    problem = Problem.around(laplacian, tissue, grid, slope_weights(echoes))
+    if regularisation is None:
+        regularisation = _WEIGHT_PER_NOISE * _noise_ppm(problem)
+    problem = _integrated(problem)
+    solver = _Solver(problem, smooth_pairs(magnitude, problem, edge_fraction), regularisation)
+    steps = gauss_newton(solver, wrapping_rate(echoes), merit, tolerance, max_steps)
+    return problem.estimate(solver.chi, regularisation=regularisation, steps=steps)
+
+
+def source_kernel(shape: Shape, grid: Grid) -> Volume:
+    """P on the half spectrum, from the same second differences as the seven-point Laplacian."""
+    kernel = laplacian_kernel(shape, grid) / 3
+    centred = []
+    for k, size, b in zip(fft.frequencies(shape, grid), grid.voxel_mm, grid.b0, strict=True):
+        # Mixed derivatives take centred differences, but pure ones the Laplacian's own stencil.
+        centred.append(b * np.sin(2 * np.pi * size * k) / size)
+        kernel += np.square(2 * b * np.sin(np.pi * size * k) / size) - np.square(centred[-1])
+    kernel += np.square(sum(centred))
+    return kernel
+
+
+def _signal_interior(magnitude: Volume, mask: Mask, threshold: float) -> Mask:
+    """The voxels whose whole Laplacian stencil has signal."""
+    maximum = np.percentile(magnitude[mask], _MAXIMUM_PERCENTILE) if mask.any() else 0
+    return erode(mask & (magnitude > threshold * maximum), Grid((1.0, 1.0, 1.0)), 1.0)
+
+
+def _noise_ppm(laplacian: Problem) -> float:
+    """The white noise that has this median Laplacian. A mean would see only the skull's edges."""
+    scales = 1 / np.square(laplacian.grid.voxel_mm)
+    gain = np.sqrt(2 * np.square(scales).sum() + 4 * scales.sum() ** 2)
+    typical = np.median(np.abs(laplacian.field * laplacian.weights)[laplacian.mask])
+    return max(float(typical / 0.6745 / gain), _LEAST_NOISE_PPM)
+
+
+def _integrated(laplacian: Problem) -> Problem:
+    """From ``MLf`` to the field ``GMLf`` and its kernel ``GP``."""
+    shape, grid, outside = laplacian.box.shape, laplacian.grid, ~laplacian.mask
+    # A periodic G balances the sources with a uniform sink, which must not reach into M.
+    sink = laplacian.field.sum(dtype=np.float64) / np.count_nonzero(outside)
+    sources = laplacian.field - np.float32(sink) * outside
+    green = inverse_laplacian_kernel(shape, grid)
+    return replace(
+        laplacian, field=fft.convolve(sources, green), dipole=green * source_kernel(shape, grid)
+    )
+
+
+class _Solver(LinearSolver):
+    """Adds ``h`` to the model. It is eliminated at each k, so only its Laplacian is kept."""
+
+    def __init__(self, problem: Problem, smooth: Mask, regularisation: float) -> None:
+        super().__init__(problem, smooth, regularisation)
+        self._laplacian = laplacian_kernel(problem.box.shape, problem.grid)
+        self._laplacian *= prod(problem.grid.voxel_mm) ** (2 / 3)
+        self._harmonic = ZeroTerm(problem.mask)
+        self._sources = np.zeros_like(self.chi)
+        self._rest = np.empty(problem.dipole.shape, np.complex64)
+        # Of what χ leaves unexplained, h takes this share.
+        self._share = DATA_PENALTY / (DATA_PENALTY + _HARMONIC_PENALTY * self._laplacian**2)
+        self._compliance = self._inverse_stiffness(DATA_PENALTY * (1 - self._share))
+
+    def _solve(self, chi: Spectrum, model: Spectrum) -> None:
+        rest = fft.forward(self._harmonic.advance(self._sources), self._rest)
+        rest *= self._laplacian
+        rest *= _HARMONIC_PENALTY / DATA_PENALTY
+        rest += model
+        rest *= self._share
+        model -= rest
+        super()._solve(chi, model)
+        rest -= self._share * model
+        model += rest
+        rest *= self._laplacian
+        fft.inverse(rest, self.chi.shape, self._sources)
