@@ -48,7 +48,9 @@ class BodyFields:
 
     def __init__(self, shape: tuple[int, ...], grid: Grid) -> None:
         reach_mm = _EXTENSION * max(np.multiply(shape, grid.voxel_mm))
-        margins = [ceil(reach_mm / size) for size in grid.voxel_mm]
+        margins = [
+            min(ceil(reach_mm / size), n) for n, size in zip(shape, grid.voxel_mm, strict=True)
+        ]
         padded = tuple(fast_size(n + 2 * margin) for n, margin in zip(shape, margins, strict=True))
         self._widths = [
             ((p - n) // 2, (p - n + 1) // 2) for p, n in zip(padded, shape, strict=True)

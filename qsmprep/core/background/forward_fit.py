@@ -1,33 +1,31 @@
 """The background as the field of the object's geometry plus an eddy-current polynomial."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from scipy.optimize import least_squares
 
 from qsmprep.core.background.bodies import BodyFields, bodies_around, labelled_bodies
 from qsmprep.core.background.homodyne import Plane, check_window, high_pass, slice_plane
+from qsmprep.core.background.slab_ends import SlabEnds
+from qsmprep.core.background.trend import Direction, Trend, Vector
 from qsmprep.core.distance import dilate
 from qsmprep.core.inversion.problem import require_fraction, require_positive
-from qsmprep.core.masking.pieces import large_pieces
+from qsmprep.core.masking.pieces import frame, large_pieces
 from qsmprep.core.phase.best_path import unwrap_best_path
 from qsmprep.core.phase.echo_fit import fit_field
-from qsmprep.core.phase.polynomial import exponents
 from qsmprep.core.phase.wrapped import wrap
-from qsmprep.core.smoothing import centres_mm
 from qsmprep.core.types import Echoes, Estimate, Grid, Labels, Mask, Volume
 from qsmprep.errors import InputError, SetupError
 
-Readout = Literal["all", "inferior-superior", "posterior-anterior", "left-right"]
-
-_READOUTS: tuple[Readout, ...] = ("inferior-superior", "posterior-anterior", "left-right")
-_COORDINATES = ("up", "forward", "right")
 _HIGHEST_DEGREE = 4
 _LEAST_PIECE = 1e-3  # of the object's volume; bright specks below it are noise
-_MOST_ROWS = 200_000  # an even sample of this many voxels settles a few dozen unknowns
 _LEAST_VOXELS = 200
-_TISSUE_FIELD_PPM = 0.04  # a standard deviation that a specimen's own field seldom exceeds
+# Where an end is sought, in fields of view: the first guess, the nearest and the farthest.
+_END_START, _END_LIMITS = 0.2, (0.03, 3.0)
+_TISSUE_FIELD_PPM = 0.06  # a standard deviation that a specimen's own field seldom exceeds
 
 
 def forward_fit(
@@ -37,20 +35,22 @@ def forward_fit(
     labels: Labels | None = None,
     *,
     degree: int = 2,
-    readout: Readout = "all",
+    readout: Direction = "all",
     homodyne_window: int = 0,
     homodyne_plane: Plane | None = None,
     air_threshold: float = 0.25,
     separate_cavities: int = 3,
     margin_mm: float = 3.0,
+    fit_ends: bool = True,
 ) -> Estimate:
     """Fit and remove the geometry's field and a polynomial (Liu, Neelavalli, Zheng, Haacke).
 
     Each body of the geometry gets one susceptibility, relative to the object's. Without
     ``labels`` the bodies are what is darker than ``air_threshold`` times the mask's median: the
-    outside, and enclosed cavities. Voxels within ``margin_mm`` of the dark are left out. The
-    polynomial runs along the ``readout`` axis, or all three. A ``homodyne_window`` above 0
-    filters what remains. The method is meant for a specimen in gel.
+    outside, and enclosed cavities. Voxels within ``margin_mm`` of the dark are left out. An
+    object that the slab cuts goes on past it, for a fitted distance or, without ``fit_ends``,
+    for ever. The polynomial runs along the ``readout`` axis, or all three. A
+    ``homodyne_window`` above 0 filters what remains. The method is meant for a specimen in gel.
     """
     if not 0 <= degree <= _HIGHEST_DEGREE:
         raise SetupError(f"forward-fit: degree must be from 0 to {_HIGHEST_DEGREE}, not {degree}.")
@@ -69,82 +69,85 @@ def forward_fit(
             f"Almost none of the mask lies over {margin_mm:g} mm from air, so forward-fit has "
             "nothing to fit. Check the mask, or lower margin_mm or air_threshold with --config."
         )
-    polynomial = _Polynomial(kept, grid, degree, readout)
+    trend = Trend(kept, grid, degree, readout)
     found: dict[str, Any] = {}
     if len(echoes.times_s) > 2:
-        echoes, found["even_less_odd_rad"] = _align_even_echoes(echoes, kept, grid, polynomial)
+        echoes, found["even_less_odd_rad"] = _align_even_echoes(echoes, kept, grid, trend)
     total = fit_field(echoes, kept, grid)
-    assert total.weights is not None
+    if labels is None:
+        bodies = bodies_around(solid, grid, separate_cavities)
+    else:
+        bodies = labelled_bodies(labels, mask)
+    local = _subtract_fit(total, grid, bodies, trend, fit_ends)
+    found |= total.found | local.found
 
-    bodies = (
-        bodies_around(solid, grid, separate_cavities)
-        if labels is None
-        else labelled_bodies(labels, mask)
-    )
-    fields = BodyFields(mask.shape, grid)
-    columns = {name: fields.of(body)[kept] for name, body in bodies}
-    remaining = total.values[kept]
-    terms, chi_ppm = polynomial.fit(remaining, total.weights[kept], list(columns.values()))
-    remaining -= polynomial.values(terms)
-    for column, chi in zip(columns.values(), chi_ppm, strict=True):
-        remaining -= np.float32(chi) * column
-    local = np.zeros(mask.shape, np.float32)
-    local[kept] = remaining
-    found["susceptibilities_ppm"] = dict(zip(columns, chi_ppm.tolist(), strict=True))
-    found["polynomial_ppm"] = polynomial.named(terms)
-    found["remaining_sd_ppm"] = float(remaining.std())
-
+    field = local.values
     if homodyne_window:
         plane = found["homodyne_plane"] = homodyne_plane or slice_plane(grid)
         rate = np.float32(echoes.radians_per_ppm[0])
-        local = (
-            high_pass(local * rate, magnitude * kept, grid, homodyne_window, plane) * kept / rate
-        )
+        field = high_pass(field * rate, magnitude * kept, grid, homodyne_window, plane) / rate
     warnings = total.warnings + _misfit_warnings(found["remaining_sd_ppm"])
-    return Estimate(local, kept, total.weights, total.found | found, warnings=warnings)
+    return Estimate(field * kept, kept, total.weights, found, warnings=warnings)
 
 
-class _Polynomial:
-    """Powers of the millimetres from the middle of the volume, at the voxels of a mask."""
+def _subtract_fit(
+    total: Estimate, grid: Grid, bodies: Iterable[tuple[str, Mask]], trend: Trend, fit_ends: bool
+) -> Estimate:
+    assert total.weights is not None
+    mask, found = total.mask, {}
+    remaining, weights = total.values[mask], total.weights[mask]
+    fields, edges = BodyFields(mask.shape, grid), frame(mask.shape, 2)
+    columns, ends, surroundings = {}, None, ""
+    for name, body in bodies:
+        columns[name] = fields.of(body)[mask]
+        if fit_ends and body[edges].mean() > 0.5:
+            ends, surroundings = SlabEnds.of(~body, mask, grid), name
+    if ends:
+        endless = columns.pop(surroundings)
+        unexplained = trend.unexplained(weights, list(columns.values()))
+        distances_mm = _locate_ends(ends, mask, trend, unexplained, remaining, endless)
+        columns[surroundings] = endless + ends.field(distances_mm, (slice(None),) * 3)[mask]
+        found["ends_mm"] = [
+            d if cut else None for d, cut in zip(distances_mm, ends.cut, strict=True)
+        ]
 
-    def __init__(self, mask: Mask, grid: Grid, degree: int, readout: Readout) -> None:
-        self._powers = exponents(degree, [degree * (readout in ("all", r)) for r in _READOUTS])
-        axes = np.meshgrid(*centres_mm(mask.shape, grid.voxel_mm), indexing="ij", sparse=True)
-        self._mm = [np.broadcast_to(axis.astype(np.float32), mask.shape)[mask] for axis in axes]
+    terms, chi_ppm = trend.fit(remaining, weights, list(columns.values()))
+    remaining -= trend.values(terms)
+    for column, chi in zip(columns.values(), chi_ppm.tolist(), strict=True):
+        remaining -= chi * column
+    local = np.zeros(mask.shape, np.float32)
+    local[mask] = remaining
+    fitted = {
+        "susceptibilities_ppm": dict(zip(columns, chi_ppm.tolist(), strict=True)),
+        "polynomial_ppm": trend.named(terms),
+        "remaining_sd_ppm": float(remaining.std()),
+    }
+    return Estimate(local, mask, found=fitted | found)
 
-    def fit(
-        self, values: Volume, weights: Volume, others: list[Volume]
-    ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """Weighted least squares: the coefficients of the terms, and of the other columns."""
-        count = min(values.size, _MOST_ROWS)
-        rows = np.arange(count) * values.size // count
-        columns = [self._term(powers, rows) for powers in self._powers]
-        design = np.stack(columns + [other[rows] for other in others], axis=1, dtype=np.float64)
-        design *= weights[rows, None]
-        scales = np.maximum(np.linalg.norm(design, axis=0), 1e-30)
-        fitted = np.linalg.lstsq(design / scales, (values * weights)[rows], rcond=1e-6)[0] / scales
-        return fitted[: len(columns)], fitted[len(columns) :]
 
-    def values(self, coefficients: NDArray[np.float64]) -> Volume:
-        total = np.zeros_like(self._mm[0])
-        for powers, coefficient in zip(self._powers, coefficients.tolist(), strict=True):
-            total += coefficient * self._term(powers, slice(None))
-        return total
+def _locate_ends(
+    ends: SlabEnds,
+    mask: Mask,
+    trend: Trend,
+    unexplained: Callable[[Volume], Vector],
+    measured: Volume,
+    endless: Volume,
+) -> list[float]:
+    """The distances in mm at which the ends best complete the field of an endless object."""
+    goal, sampled = unexplained(measured[trend.rows]), mask[trend.lattice]
 
-    def named(self, coefficients: NDArray[np.float64]) -> dict[str, float]:
-        """The coefficients under names such as ``1``, ``up*right`` and ``forward*forward``."""
-        names = ("*".join(np.repeat(_COORDINATES, powers)) or "1" for powers in self._powers)
-        return dict(zip(names, coefficients.tolist(), strict=True))
+    def misfit(logs: Vector) -> Vector:
+        beyond = ends.field((ends.width_mm * np.exp(logs)).tolist(), trend.lattice)[sampled]
+        model = unexplained(endless[trend.rows] + beyond)
+        return goal - model * (model @ goal) / (model @ model + 1e-30)
 
-    def _term(self, powers: tuple[int, ...], rows: slice | NDArray[np.int64]) -> Volume:
-        term = np.ones_like(self._mm[0][rows])
-        for axis in np.repeat(range(3), powers):
-            term *= self._mm[axis][rows]
-        return term
+    start, limits = np.log([_END_START] * 2), np.log(_END_LIMITS)
+    best = least_squares(misfit, start, bounds=limits, diff_step=1e-2, xtol=1e-3, max_nfev=20)
+    return (ends.width_mm * np.exp(best.x)).tolist()
 
 
 def _align_even_echoes(
-    echoes: Echoes, mask: Mask, grid: Grid, polynomial: _Polynomial
+    echoes: Echoes, mask: Mask, grid: Grid, trend: Trend
 ) -> tuple[Echoes, dict[str, float]]:
     """Fit and remove the phase by which even echoes differ from odd ones.
 
@@ -154,15 +157,14 @@ def _align_even_echoes(
     first, second, third = echoes.phase[:3]
     before, after = np.diff(echoes.times_s[:3]).tolist()
     magnitude = echoes.magnitude[2]
-    gained = unwrap_best_path(second - first, mask, grid, magnitude)
-    bend = unwrap_best_path(
-        wrap(gained * (after / before) - (third - second)), mask, grid, magnitude
-    )
-    terms, _ = polynomial.fit(bend[mask] / (1 + after / before), magnitude[mask], [])
-    phase, excess = echoes.phase.copy(), polynomial.values(terms)
+    gained = unwrap_best_path(wrap(second - first), mask, grid, magnitude)
+    bend = wrap(gained * (after / before) - (third - second))
+    bend = unwrap_best_path(bend, mask, grid, magnitude)
+    terms, _ = trend.fit(bend[mask] / (1 + after / before), magnitude[mask])
+    phase, excess = echoes.phase.copy(), trend.values(terms)
     for even in phase[1::2]:
         even[mask] = wrap(even[mask] - excess)
-    return replace(echoes, phase=phase), polynomial.named(terms)
+    return replace(echoes, phase=phase), trend.named(terms)
 
 
 def _misfit_warnings(remaining_sd_ppm: float) -> tuple[str, ...]:
