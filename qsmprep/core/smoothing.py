@@ -6,7 +6,7 @@ from math import ceil
 import numpy as np
 from numpy.typing import NDArray
 
-from qsmprep.core.types import Shape, Volume
+from qsmprep.core.types import Mask, Shape, Volume
 
 Positions = Sequence[NDArray[np.float64]]
 
@@ -47,7 +47,7 @@ def interpolators(new: Positions, old: Positions) -> list[Volume]:
     ]
 
 
-def blur(volume: Volume, voxel_mm: Sequence[float], sigma_mm: float) -> Volume:
+def blur(volume: Volume | Mask, voxel_mm: Sequence[float], sigma_mm: float) -> Volume:
     """A Gaussian filter for small volumes. Beyond the edge nothing is assumed."""
     positions = centres_mm(volume.shape, voxel_mm)
     return along_axes(

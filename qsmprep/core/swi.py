@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from qsmprep.core.distance import dilate
 from qsmprep.core.fft import extent
 from qsmprep.core.phase.best_path import unwrap_best_path
 from qsmprep.core.phase.wrapped import echo_difference, echoes_in
@@ -12,6 +13,7 @@ from qsmprep.errors import SetupError
 
 # The field at which the phase mask reaches 0: half a turn at the usual 20 ms and 3 T.
 _DARKEST_PPM = 0.196
+_RIM_MM = 2.0
 
 
 def susceptibility_weighted(
@@ -63,21 +65,23 @@ def minimum_intensity_projection(
 ) -> Volume:
     """Each voxel's lowest value within a centred slab along the axis nearest to B0.
 
-    Only voxels of the mask take part, so the background does not eat the rim. The slab spans the
-    odd number of slices that is nearest to ``slab_mm``, and at least three.
+    The slab spans the odd number of slices that is nearest to ``slab_mm``, and at least three.
+    The background, and the voxels that are part bone next to it, are not projected: they would
+    eat the rim.
     """
     if not 0 < slab_mm < np.inf:
         raise SetupError(f"slab_mm must be above 0, not {slab_mm}.")
     axis = int(np.argmax(np.abs(grid.b0)))
     reach = max(1, int(slab_mm / grid.voxel_mm[axis] / 2 + 1e-3))
     box = extent(mask)
-    values = np.moveaxis(np.where(mask[box], swi[box], np.float32(np.inf)), axis, 0)
+    interior = ~dilate(~mask, grid, _RIM_MM)[box]
+    values = np.moveaxis(np.where(interior, swi[box], np.float32(np.inf)), axis, 0)
     projection = np.zeros(mask.shape, np.float32)
-    slices, inside = (np.moveaxis(volume[box], axis, 0) for volume in (projection, mask))
+    slices, own, inside = (np.moveaxis(v[box], axis, 0) for v in (projection, swi, mask))
 
     def project(index: int) -> None:
         lowest = values[max(index - reach, 0) : index + reach + 1].min(axis=0)
-        np.copyto(slices[index], lowest, where=inside[index])
+        np.minimum(lowest, own[index], out=slices[index], where=inside[index])
 
     thread_map(project, range(len(values)))
     return projection

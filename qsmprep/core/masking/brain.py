@@ -3,22 +3,28 @@
 import numpy as np
 
 from qsmprep.core.distance import dilate
-from qsmprep.core.masking.overview import Overview, combined_magnitude, local_mean, tissue_level
+from qsmprep.core.masking.brightness import (
+    combined_magnitude,
+    noise_floor,
+    refined_level,
+    tissue_level,
+)
+from qsmprep.core.masking.overview import Overview
 from qsmprep.core.masking.pieces import fill_holes, large_pieces
-from qsmprep.core.masking.skull import DEBUG, inside_skull
+from qsmprep.core.masking.skull import BRIGHT, inside_skull
 from qsmprep.core.smoothing import blur
 from qsmprep.core.types import Echoes, Grid, Mask, Volume
 from qsmprep.errors import InputError, SetupError
 
 _SPACING_MM = 2.5
-_BIAS_SIGMA_MM = 15.0
 # Marrow, nerves and muscle that are thinner than twice this are parted from the brain.
 _OPENING_MM = 4.5
 # Sulci, veins and lesions at the surface that are narrower than twice this stay inside.
 _CLOSING_MM = 8.0
 # A slab may cut the brain into pieces. Those below this share of the largest are not brain.
 _SMALLEST_PIECE = 0.02
-P = dict(grow=3.0, lo=0.25, hi=0.8, off=0.25)
+DEBUG = {}
+P = dict(grow=3.0, lo=0.25, hi=0.8, off=0.3)
 
 
 def brain_mask(echoes: Echoes, grid: Grid, *, threshold: float = 0.45) -> Mask:
@@ -34,16 +40,21 @@ def brain_mask(echoes: Echoes, grid: Grid, *, threshold: float = 0.45) -> Mask:
     magnitude = combined_magnitude(echoes)
     overview = Overview(magnitude.shape, grid, _SPACING_MM)
     coarse, image = overview.grid, overview.shrink(magnitude)
-    relative = image / tissue_level(image, coarse, _BIAS_SIGMA_MM)
+    floor = noise_floor(magnitude, image, coarse, len(echoes.times_s))
+    image = np.sqrt(np.maximum(image**2 - floor**2, 0))
+    _found(image > 0)
+    level = tissue_level(image, coarse, floor)
+    relative = image / level
     cavity, dim = inside_skull(relative, coarse)
-    level = local_mean(image, _found(cavity & (relative > 0.6)), coarse, _BIAS_SIGMA_MM)
+    for _ in range(2):
+        level = refined_level(level, image, cavity & (image > BRIGHT * level), coarse)
     brain = _peel(cavity, image / level, coarse, threshold, max(threshold, dim - P["off"]))
     DEBUG.update(relative=relative, cavity=cavity, grid=coarse, brain=brain)
 
     soft = blur(brain, coarse.voxel_mm, 2.0)
     box = overview.reach(soft > 0.1)
     inside = overview.enlarge(soft, box)
-    bright = magnitude[box] > overview.enlarge(threshold * level, box)
+    bright = magnitude[box] > overview.enlarge(np.hypot(threshold * level, floor), box)
     mask = np.zeros(magnitude.shape, bool)
     mask[box] = fill_holes(
         large_pieces((inside > P["hi"]) | (bright & (inside > P["lo"])), _SMALLEST_PIECE)
@@ -56,7 +67,9 @@ def _peel(cavity: Mask, relative: Volume, grid: Grid, faintest: float, parenchym
     thick = _erode(fill_holes(cavity & (relative > parenchyma)), grid, _OPENING_MM)
     core = large_pieces(_found(thick), _SMALLEST_PIECE)
     brain = cavity & (relative > faintest) & dilate(core, grid, _OPENING_MM + P["grow"])
-    return fill_holes(_erode(dilate(brain, grid, _CLOSING_MM), grid, _CLOSING_MM) & cavity)
+    hull = _erode(fill_holes(dilate(brain, grid, _CLOSING_MM)), grid, _CLOSING_MM)
+    # Large dark ventricles or lesions may have looked like the outside to the cut.
+    return fill_holes((hull & cavity) | _erode(hull, grid, _CLOSING_MM))
 
 
 def _erode(mask: Mask, grid: Grid, radius_mm: float) -> Mask:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qsmprep.core.masking.overview import combined_magnitude, typical_tissue
+from qsmprep.core.masking.brightness import combined_magnitude, typical_tissue
 from qsmprep.core.masking.pieces import Pieces, frame, large_pieces
 from qsmprep.core.phase.noise import noise_sd
 from qsmprep.core.types import Echoes, Grid, Mask

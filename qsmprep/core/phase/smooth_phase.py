@@ -11,14 +11,8 @@ from qsmprep.core.types import Volume
 _FURTHER_PASSES = 2
 
 
-def smooth_phase(
-    phase: Volume,
-    weights: Volume,
-    positions: Positions,
-    sigma_mm: float,
-    at: Positions | None = None,
-) -> Volume:
-    """A weighted Gaussian mean of the phase, at its own positions or ``at`` others.
+def smooth_phase(phase: Volume, weights: Volume, positions: Positions, sigma_mm: float) -> Volume:
+    """A weighted Gaussian mean of the phase at each voxel.
 
     The mean is of complex numbers, so the phase may wrap and may hold open-ended fringe lines.
     The result is right up to whole turns.
@@ -38,10 +32,8 @@ def smooth_phase(
     correction = lattice.gather(weights * left_over) / total
     for _ in range(_FURTHER_PASSES - 1):
         correction += lattice.gather(weights * (left_over - lattice.spread(correction))) / total
-    if at is not None:
-        smooth = angle(lattice.spread(sine, at), lattice.spread(cosine, at))
-    smooth += lattice.spread(correction, at)
-    smooth += _ramp(slopes, at or positions)
+    smooth += lattice.spread(correction)
+    smooth += _ramp(slopes, positions)
     return smooth
 
 

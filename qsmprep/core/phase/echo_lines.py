@@ -1,0 +1,164 @@
+"""Each voxel's phase as a straight line over the echoes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qsmprep.core.phase.best_path import unwrap_best_path
+from qsmprep.core.phase.smooth_phase import smooth_phase
+from qsmprep.core.phase.wrapped import TURN
+from qsmprep.core.smoothing import along_axes, centres_mm, interpolators
+from qsmprep.core.threads import thread_map
+from qsmprep.core.types import Echoes, Grid, Mask, Volume
+
+# Noise grows with the distance that a line is carried past its two points.
+_LONGEST_EXTRAPOLATION = 4.0
+# An echo below this has a random phase too often to be unwrapped.
+_NOISE_FLOOR_SNR = 2.5
+# An echo's power may exceed that of the one before by this much. More is a voxel that has
+# dephased and come back, half a turn off.
+_LARGEST_REBOUND = 1.5
+# Odd and even echoes differ by eddy currents and gradient delays, which vary slowly.
+_ODD_SAMPLING_MM, _ODD_SIGMA_MM = 3.0, 10.0
+
+
+class Lines(NamedTuple):
+    """Weighted least-squares lines with a free intercept; all 0 outside the mask."""
+
+    slope_ppm: Volume
+    intercept: Volume
+    intercept_precision: Volume  # 1 / its variance
+    field_precision: Volume  # 1 / the variance of the slope, were the intercept known
+    lever: Volume  # ppm that the slope gains for each radian that the intercept is lowered
+    misfit: Volume  # chi-square
+
+
+def fit_lines(echoes: Echoes, mask: Mask, grid: Grid, noise: float) -> tuple[Lines, float]:
+    """The lines, and the typical phase of odd echoes over even ones that was taken out first.
+
+    The phase gained from the first echo to its partner is unwrapped in space, since it holds no
+    coil phase. Each other echo is then unwrapped in time, towards the line through those before.
+    """
+    partner = _partner(echoes.times_s)
+    gained = unwrap_best_path(
+        echoes.phase[partner] - echoes.phase[0], mask, grid, echoes.magnitude[partner]
+    )
+    turns, odd_phase = _turns_and_odd_phase(echoes, gained, partner, mask, grid)
+    lines = Lines(*(np.zeros(mask.shape, np.float32) for _ in Lines._fields))
+    rates = echoes.radians_per_ppm.astype(np.float32)[:, None]
+
+    def fit_plane(plane: int) -> None:
+        here = mask[plane]
+        snr = np.stack([echo[plane][here] for echo in echoes.magnitude]) / np.float32(noise)
+        phase = np.stack([echo[plane][here] for echo in echoes.phase])
+        phase[partner] = phase[0] + gained[plane][here] + turns * TURN
+        phase[1::2] -= odd_phase[plane][here]
+        _unwrap_in_time(phase, partner, rates)
+        for volume, values in zip(lines, _fit(phase, _weights(snr), rates), strict=True):
+            volume[plane][here] = values
+
+    thread_map(fit_plane, np.flatnonzero(mask.any(axis=(1, 2))))
+    return lines, float(np.abs(odd_phase[mask][::16]).mean())
+
+
+def _partner(times_s: tuple[float, ...]) -> int:
+    """The earliest echo from which neither the next one nor time 0 is too far a step."""
+    after = np.array(times_s) - times_s[0]
+    for echo in range(1, len(after) - 1):
+        if max(after[echo + 1], times_s[0]) <= _LONGEST_EXTRAPOLATION * after[echo]:
+            return echo
+    return len(after) - 1
+
+
+def _turns_and_odd_phase(
+    echoes: Echoes, gained: Volume, partner: int, mask: Mask, grid: Grid
+) -> tuple[int, Volume]:
+    """Whole turns that ``gained`` lacks, and the phase that the 2nd, 4th... echoes have extra.
+
+    Both show in how far the other echoes lie from the line through the first and its partner.
+    """
+    if len(echoes.times_s) < 3:
+        return 0, np.zeros(mask.shape, np.float32)
+    steps = [max(1, round(_ODD_SAMPLING_MM / size)) for size in grid.voxel_mm]
+    some = tuple(slice(None, None, step) for step in steps)
+    after = np.array(echoes.times_s) - echoes.times_s[0]
+    reach = after / after[partner]
+    phase, magnitude = echoes.phase[:, *some], echoes.magnitude[:, *some]
+    off_line = phase - phase[0] - reach.astype(np.float32)[:, None, None, None] * gained[some]
+    weights = np.minimum(magnitude, magnitude[partner]) * mask[some]
+    if not weights.any():
+        return 0, np.zeros(mask.shape, np.float32)
+    weights = np.square(weights / weights.max())
+    odd = np.arange(len(after)) % 2
+    off_line_per_odd = odd - reach * odd[partner]
+
+    means = (weights * np.cos(off_line)).sum((1, 2, 3)) + 1j * (weights * np.sin(off_line)).sum(
+        (1, 2, 3)
+    )
+    turns, level = _likeliest_offsets(means, reach, off_line_per_odd)
+
+    witness = 2 if partner == 1 else partner - 1
+    rest = off_line[witness] - np.float32(
+        TURN * turns * reach[witness] + level * off_line_per_odd[witness]
+    )
+    positions = centres_mm(mask.shape, grid.voxel_mm)
+    sampled = [along[span] for along, span in zip(positions, some, strict=True)]
+    rest = smooth_phase(rest, weights[witness], sampled, _ODD_SIGMA_MM)
+    rest = unwrap_best_path(rest, np.ones(rest.shape, bool), grid, weights[witness] + 1e-3)
+    rest -= TURN * np.rint(np.median(rest[mask[some]]) / TURN)
+    odd_phase = (level + rest / off_line_per_odd[witness]).astype(np.float32)
+    return turns, along_axes(odd_phase, interpolators(positions, sampled))
+
+
+def _likeliest_offsets(
+    means: np.ndarray, reach: np.ndarray, per_odd: np.ndarray
+) -> tuple[int, float]:
+    """The whole turns and the mean odd phase that best explain each echo's mean phasor.
+
+    Evenly spaced echoes fit any turns alike. The smallest values then win: the scanner has tuned
+    to the middle of the object.
+    """
+    turns, levels = np.meshgrid(np.arange(-3, 4), np.linspace(-1.5, 1.5, 61))
+    expected = 2 * np.pi * turns[..., None] * reach + levels[..., None] * per_odd
+    agreement = (means * np.exp(-1j * expected)).real.sum(axis=-1) / np.abs(means).sum()
+    best = np.argmax(agreement - 0.01 * levels**2 - 0.001 * np.abs(turns))
+    return int(turns.flat[best]), float(levels.flat[best])
+
+
+def _unwrap_in_time(phase: Volume, partner: int, rates: Volume) -> None:
+    for echo in range(1, len(phase)):
+        known = max(partner, echo - 1)
+        ahead = (rates[echo] - rates[0]) / (rates[known] - rates[0])
+        expected = phase[0] + (phase[known] - phase[0]) * ahead
+        phase[echo] += TURN * np.rint((expected - phase[echo]) / TURN)
+
+
+def _weights(snr: Volume) -> Volume:
+    """1 / the variance of each echo's phase. Two echoes always keep enough to define a line."""
+    weights = np.square(snr)
+    for echo in range(2, len(weights)):
+        np.minimum(weights[echo], _LARGEST_REBOUND * weights[echo - 1], out=weights[echo])
+    weights[1:] -= np.float32(_NOISE_FLOOR_SNR**2)
+    np.maximum(weights[2:], 0, out=weights[2:])
+    np.maximum(weights[:2], np.float32(1e-2), out=weights[:2])
+    return weights
+
+
+def _fit(phase: Volume, weights: Volume, rates: Volume) -> Lines:
+    total = weights.sum(axis=0)
+    mean_rate = (weights * rates).sum(axis=0) / total
+    mean_phase = (weights * phase).sum(axis=0) / total
+    offsets, phase = rates - mean_rate, phase - mean_phase
+    weighted = weights * offsets
+    spread = (weighted * offsets).sum(axis=0)
+    slope = (weighted * phase).sum(axis=0) / spread
+    phase -= slope * offsets
+    field_precision = spread + total * mean_rate**2
+    return Lines(
+        slope_ppm=slope,
+        intercept=mean_phase - slope * mean_rate,
+        intercept_precision=total * spread / field_precision,
+        field_precision=field_precision,
+        lever=total * mean_rate / field_precision,
+        misfit=(weights * phase * phase).sum(axis=0),
+    )
