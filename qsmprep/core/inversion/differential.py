@@ -26,7 +26,7 @@ from qsmprep.core.inversion.gauss_newton import (
 from qsmprep.core.inversion.phase_laplacian import field_laplacian, slope_weights, wrapping_rate
 from qsmprep.core.inversion.problem import Problem, require_fraction, require_positive
 from qsmprep.core.inversion.splitting import ZeroTerm
-from qsmprep.core.masking.overview import combined_magnitude
+from qsmprep.core.masking.brightness import combined_magnitude
 from qsmprep.core.physics import laplacian_kernel
 from qsmprep.core.poisson import inverse_laplacian_kernel
 from qsmprep.core.types import Echoes, Estimate, Grid, Mask, Shape, Spectrum, Volume
