@@ -1,10 +1,10 @@
 """Run the checks of ``core.checks`` on a scan, correct it in place, and say what was done."""
 
-from collections.abc import Sequence
+from dataclasses import asdict
 
 from qsmprep.bids.scan import InputOptions, Scan
-from qsmprep.bids.sources import Loader, Source
-from qsmprep.core.checks import bipolar, slices
+from qsmprep.bids.sidecars import FILTERED_REMEDY
+from qsmprep.core.checks import bipolar, filtered, slices
 from qsmprep.core.types import Decision, Echoes
 from qsmprep.errors import InputError
 from qsmprep.files.geometry import Geometry
@@ -15,18 +15,9 @@ def correct(
 ) -> list[Decision]:
     return [
         _slice_alternation(echoes, scan, geometry, options),
+        _filtered_phase(echoes, scan, geometry, options),
         _bipolar_ramp(echoes, geometry, options),
     ]
-
-
-def combine(
-    scan: Scan,
-    coils: Sequence[Sequence[Source]],
-    loader: Loader,
-    geometry: Geometry,
-    options: InputOptions,
-) -> tuple[Echoes, list[Decision]]:
-    raise InputError(f"{scan.files[0].path} is one of several uncombined coils. Combine them.")
 
 
 def _phase_file(scan: Scan, echo: int = 0) -> str:
@@ -66,6 +57,26 @@ def _slice_alternation(
     evidence["voxel_axes"] = stored = sorted(map(geometry.stored_axis, axes))
     along = " and ".join("ijk"[axis] for axis in stored)
     return Decision(topic, f"π removed from every other slice along voxel axis {along}", evidence)
+
+
+def _filtered_phase(
+    echoes: Echoes, scan: Scan, geometry: Geometry, options: InputOptions
+) -> Decision:
+    topic = "phase filter"
+    profile = filtered.phase_profile(echoes.magnitude[-1], echoes.phase[-1], geometry.grid)
+    if profile is None:
+        return Decision(topic, "not tested: too little of the object's surface or interior is seen")
+    evidence = {key: round(value, 3) for key, value in asdict(profile).items()}
+    if not profile.looks_filtered:
+        return Decision(topic, "none", evidence)
+    finding = (
+        f"looks high-pass filtered, as for SWI: it is {profile.deep_rad:.2g} rad deep in the "
+        f"object and {profile.rim_rad:.2g} rad in a thin rim."
+    )
+    if profile.has_anatomy and not options.allow_filtered_phase:
+        raise InputError(f"{_phase_file(scan, -1)}: the phase {finding} {FILTERED_REMEDY}")
+    warning = f"The phase {finding} If it is, values are far too low: do not report them."
+    return Decision(topic, "suspected; used all the same", evidence, warning)
 
 
 def _bipolar_ramp(echoes: Echoes, geometry: Geometry, options: InputOptions) -> Decision:

@@ -58,7 +58,9 @@ def decide_frequency(
     metadata: dict[str, Any], options: InputOptions, source: str
 ) -> tuple[float, Decision]:
     """The proton frequency in MHz, which turns phase into ppm."""
-    found = {k: metadata[k] for k in ("ImagingFrequency", "MagneticFieldStrength") if k in metadata}
+    found: dict[str, Any] = {
+        k: metadata[k] for k in ("ImagingFrequency", "MagneticFieldStrength") if k in metadata
+    }
     if options.imaging_frequency_mhz:
         frequency, origin, warning = options.imaging_frequency_mhz, "the configuration", None
     elif options.field_strength_t:

@@ -7,19 +7,20 @@ in ``corrections``.
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from os import PathLike
 from pathlib import Path
 
 import numpy as np
 
-from qsmprep.bids import corrections
 from qsmprep.bids.assembly import check_pairs
+from qsmprep.bids.corrections import correct
 from qsmprep.bids.geometry_notes import describe_geometry
 from qsmprep.bids.parameters import checked_frequency, echo_time_decision, echo_times_in_seconds
 from qsmprep.bids.scan import InputOptions, Part, Scan, ScanFile
 from qsmprep.bids.sources import Loader, Source, common_geometry
+from qsmprep.core.checks import slices
+from qsmprep.core.checks.coils import restore_first_echo, sum_coils
 from qsmprep.core.checks.sampling import signal_level
-from qsmprep.core.types import Decision, Echoes
+from qsmprep.core.types import Decision, Echoes, Volume
 from qsmprep.errors import InputError
 from qsmprep.files.geometry import Geometry
 from qsmprep.files.images import ImageLike, image_name, open_image, volume_count
@@ -79,8 +80,8 @@ def _describe(
     sources = []
     parts: dict[Part, Images] = {"mag": magnitudes, "phase": phases}
     for part, given in parts.items():
-        listed = isinstance(given, Sequence) and not isinstance(given, str | PathLike)
-        opened = [open_image(image) for image in (given if listed else [given])]  # type: ignore[union-attr, list-item]
+        listed = given if isinstance(given, Sequence) and not isinstance(given, str) else [given]
+        opened = [open_image(image) for image in listed]
         counts = [volume_count(image) for image, _ in opened]
         if sum(counts) != len(times_s):
             raise InputError(
@@ -100,31 +101,50 @@ def _describe(
 def _read(scan: Scan, sources: list[Source], options: InputOptions) -> Reading:
     geometry = common_geometry(sources)
     loader = Loader(options, scan.metadata.get("Units"))
-    by_coil = defaultdict(list)
-    for source in sources:
-        by_coil[source.file.coil].append(source)
-
-    if len(by_coil) > 1:
-        echoes, made = corrections.combine(scan, list(by_coil.values()), loader, geometry, options)
-    else:
-        echoes = Echoes(*loader.load(sources), scan.echo_times_s, scan.frequency_mhz)
-        _check_signal(echoes, sources)
-        made = corrections.correct(echoes, scan, geometry, options)
-    decisions = [
-        *scan.decisions,
-        *loader.decisions(echoes.phase.size * len(by_coil)),
-        *made,
-        *_rescale(echoes),
-        *describe_geometry(geometry, sources[0].image, echoes.magnitude[0], scan.metadata),
-    ]
+    coils = _by_coil(sources)
+    if len(coils) > 1 and len(scan.echo_times_s) == 1:
+        raise InputError(
+            f"{sources[0].file.path} is one of {len(coils)} uncombined coils with a single echo, "
+            "so the coils' own phase cannot be told from the field. Export the scanner's "
+            "combination (on Siemens: Adaptive Combine), or combine them with a reference scan."
+        )
+    arrays = sum_coils(map(loader.load, coils)) if len(coils) > 1 else loader.load(sources)
+    echoes = Echoes(*arrays, scan.echo_times_s, scan.frequency_mhz)
+    _check_signal(echoes, sources)
+    decisions = [*scan.decisions, *loader.decisions(echoes.phase.size * len(coils))]
+    if len(coils) > 1:
+        first_echoes = (_first_echo(loader, coil, echoes.times_s[0]) for coil in coils)
+        restore_first_echo(echoes, first_echoes, geometry.grid)
+        outcome = f"{len(coils)} combined, by each echo's product with the conjugate of the first"
+        decisions.append(Decision("coils", outcome, {"count": len(coils)}))
+    decisions += _rescale(echoes)
+    decisions += correct(echoes, scan, geometry, options)
+    decisions += describe_geometry(geometry, sources[0].image, echoes.magnitude[0], scan.metadata)
     return Reading(echoes, geometry, decisions)
+
+
+def _by_coil(sources: list[Source]) -> list[list[Source]]:
+    coils = defaultdict(list)
+    for source in sources:
+        coils[source.file.coil].append(source)
+    return list(coils.values())
+
+
+def _first_echo(loader: Loader, coil: list[Source], time_s: float) -> tuple[Volume, Volume]:
+    magnitude, phase = loader.load([s for s in coil if time_s in s.file.echo_times_s])
+    # Alternation cancels in the products, but would spoil the smoothing of the coil's phase.
+    for axis in slices.alternating_axes(slices.neighbour_agreement(magnitude[0], phase[0])):
+        slices.remove_alternation(phase[:1], axis)
+    return magnitude[0], phase[0]
 
 
 def _check_signal(echoes: Echoes, sources: list[Source]) -> None:
     for time, magnitude in zip(echoes.times_s, echoes.magnitude, strict=True):
         if not signal_level(magnitude):
-            files = " and ".join(s.file.path for s in sources if time in s.file.echo_times_s)
-            raise InputError(f"{files} hold no signal: no voxel is usable. Convert them again.")
+            files = [s.file.path for s in sources if time in s.file.echo_times_s]
+            raise InputError(
+                f"{' and '.join(files[:2])} hold no signal: no voxel is usable. Convert them again."
+            )
 
 
 def _rescale(echoes: Echoes) -> list[Decision]:

@@ -11,6 +11,12 @@ from qsmprep.bids.parameters import number
 from qsmprep.core.types import Decision
 from qsmprep.errors import InputError
 
+FILTERED_REMEDY = (
+    "Susceptibility would come out far too low. Export the unfiltered phase, or the real and "
+    "imaginary parts. To go on regardless, set allow_filtered_phase = true under [input] in "
+    "--config."
+)
+
 _FIELD_KEYS = ("ImagingFrequency", "MagneticFieldStrength")
 _SLICE_KEYS = ("SliceThickness", "SpacingBetweenSlices")
 _TEXT_KEYS = ("Manufacturer", "ManufacturersModelName", "MRAcquisitionType", "BodyPartExamined")
@@ -78,11 +84,7 @@ def check_filter_labels(files: Sequence[Described], allowed: bool) -> list[Decis
                 continue
             finding = f'{key} "{file.text(key)}" marks the phase as high-pass filtered'
             if not allowed:
-                raise InputError(
-                    f"{file.keys[key][1]}: {finding}, so susceptibility would come out far too "
-                    "low. Export the unfiltered phase, or the real and imaginary parts. To go on "
-                    "regardless, set allow_filtered_phase = true under [input] in --config."
-                )
+                raise InputError(f"{file.keys[key][1]}: {finding}. {FILTERED_REMEDY}")
             warning = f"{finding}. Values will be far too low: do not report them."
             return [Decision("phase label", "filtered; allowed", {key: file.text(key)}, warning)]
     return []

@@ -29,7 +29,16 @@ VOXEL_RANGE_MM = (0.005, 50.0)
 _BEST_GZIP_RATIO = 1032  # no deflate stream expands further
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
 _CHUNK_BYTES = 1 << 22
-_DAMAGE = (OSError, EOFError, ValueError, OverflowError, zlib.error, isal_zlib.error)
+_DAMAGE: tuple[type[Exception], ...] = (
+    ImageFileError,
+    HeaderDataError,
+    OSError,
+    EOFError,
+    ValueError,
+    OverflowError,
+    zlib.error,
+    isal_zlib.error,
+)
 
 
 def open_image(source: ImageLike) -> tuple[nib.Nifti1Image, Geometry]:
@@ -118,7 +127,7 @@ def _core_values(source: ImageLike) -> tuple[NDArray[Any], Geometry]:
 def _reading(name: str) -> Iterator[None]:
     try:
         yield
-    except (ImageFileError, HeaderDataError, *_DAMAGE) as error:
+    except _DAMAGE as error:
         cause = " ".join(str(error).replace(name, "it").split())
         raise InputError(
             f"{name} is cut short, damaged or not NIfTI ({cause}). Copy or convert it again."

@@ -84,6 +84,7 @@ def small_head(
     radii = np.array([60, 74, 56])
     brain, skull, head = (ellipsoid((0, 0, 0), radii + gap) for gap in (0, 8, 15))
     density = np.select([brain, skull, head], [1.0, 0.05, 0.8], 0.0)
+    density *= 1 + 0.04 * smooth_noise(np.random.default_rng(seed + 1000), shape, 1.5)
     r2star = np.where(brain, 20 + smooth_noise(rng, shape, 1), 40.0)
     chi = 0.008 * (smooth_noise(rng, shape, 0.7) + smooth_noise(rng, shape, 2)) * brain
 

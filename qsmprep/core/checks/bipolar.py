@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from qsmprep.core.checks.sampling import lattice, signal_level
 from qsmprep.core.phase.wrapped import wrap
 from qsmprep.core.threads import thread_map
-from qsmprep.core.types import Echoes
+from qsmprep.core.types import Echoes, Volume
 
 _LEAST_RAMP_RAD = 0.03  # its standard deviation over the object
 _LEAST_OFFSET_RAD = 0.1
@@ -92,8 +92,8 @@ def _fit_bend(
     early, late = np.diff(echoes.times_s[first : first + 3])
     ratio = late / early
 
-    def gains(at: NDArray[np.int64]) -> NDArray[np.float64]:
-        return np.diff(echoes.phase[first : first + 3, *at].astype(np.float64), axis=0)
+    def gains(at: NDArray[np.int64]) -> Volume:
+        return np.diff(echoes.phase[first : first + 3, *at], axis=0)
 
     # Steps between neighbours are free of wraps, and give the slopes roughly.
     here, plane = gains(voxels), np.zeros(4)

@@ -1,10 +1,14 @@
 """Small, evenly spread samples of a volume, which keep the checks cheap."""
 
+from collections.abc import Sequence
 from math import ceil, prod
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from qsmprep.core.types import Shape, Volume
+from qsmprep.core.fft import extent
+from qsmprep.core.types import Mask, Shape, Volume
 
 
 def lines(volume: Volume, axis: int, count: int = 60_000) -> Volume:
@@ -29,3 +33,25 @@ def signal_level(magnitude: Volume) -> float:
     ceiling = values[int(0.999 * (values.size - 1))] or values[-1]
     energy = np.cumsum(np.minimum(values, ceiling) ** 2)
     return float(values[np.searchsorted(energy, energy[-1] / 2)] or magnitude.max())
+
+
+def central_box(mask: Mask, count: int) -> tuple[slice, ...]:
+    """The middle of the mask's extent, with its longest sides cut to leave ``count`` voxels."""
+    spans = extent(mask)
+    lengths = [span.stop - span.start for span in spans]
+    longest = max(lengths)
+    while prod(min(length, longest) for length in lengths) > count:
+        longest -= 1
+    trims = [max(length - longest, 0) // 2 for length in lengths]
+    return tuple(slice(s.start + trim, s.stop - trim) for s, trim in zip(spans, trims, strict=True))
+
+
+def blocks(volume: NDArray[Any], sides: Sequence[int]) -> NDArray[Any]:
+    """The middle of a volume cut into whole blocks; a fourth axis runs through each block."""
+    sides = [min(side, length) for side, length in zip(sides, volume.shape, strict=True)]
+    cuts, split = [], []
+    for side, length in zip(sides, volume.shape, strict=True):
+        count, spare = divmod(length, side)
+        cuts.append(slice(spare // 2, spare // 2 + count * side))
+        split += [count, side]
+    return volume[*cuts].reshape(split).transpose(0, 2, 4, 1, 3, 5).reshape(*split[::2], -1)

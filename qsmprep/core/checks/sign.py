@@ -5,22 +5,26 @@ fast-decaying voxels must look like that of a positive source. With ``P = ∇²/
 field obeys ``∇²f = Pχ``, which holds whatever the background and needs no unwrapping.
 """
 
-from math import ceil
-from typing import Any, Literal
+from math import ceil, prod
+from typing import Literal
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from qsmprep.core.checks.sampling import blocks, central_box
 from qsmprep.core.phase.wrapped import wrap
-from qsmprep.core.fft import extent
 from qsmprep.core.types import Decision, Echoes, Grid, Mask, Volume
 
-CLEAR_SCORE = 4.0
-_FEWEST_BLOCKS = 12
+CLEAR_SCORE = 3.5
+_GE = ("GE", "GEMS", "GEHC", "GENERAL")  # the first word of its names in DICOM
+_MOST_VOXELS = 1_500_000
+_MOST_RADIANS_PER_PPM = 30.0  # later echoes wrap from voxel to voxel around veins
+_FINEST_MM = 0.9  # finer voxels are averaged, or noise would swamp their second differences
 _BLOCK_MM = 12.0
-_MOST_VOXELS = 900_000
 _RIM_MM = 5.0  # air and bone darken the edge of the mask too
 _SOURCE_QUANTILE = 0.95
+_FAINTEST_SOURCE = 1e-3
 
 
 def decide_sign(
@@ -37,12 +41,10 @@ def decide_sign(
     ``evidence["score"]`` is in standard deviations of chance, and positive if the sign as stored
     is right. Outside a brain, dark spots may as well be bone or plastic, so it decides nothing.
     """
-    score, blocks = sign_score(echoes, mask, grid)
-    vendor = (manufacturer or "").upper().replace("_", " ").split()
-    convention = -1 if vendor[:1] in (["GE"], ["GEMS"], ["GEHC"], ["GENERAL"]) else 1
-    evidence = {"score": round(score, 1), "blocks": blocks, "convention": convention}
-    clear = is_brain and abs(score) >= CLEAR_SCORE and blocks >= _FEWEST_BLOCKS
-    shown = 1 if score > 0 else -1
+    score = sign_score(echoes, mask, grid)
+    maker = (manufacturer or "").upper().replace("_", " ").strip().partition(" ")[0]
+    convention = -1 if maker in _GE else 1
+    clear, shown = is_brain and abs(score) >= CLEAR_SCORE, 1 if score > 0 else -1
     origin = f"the convention for {manufacturer}" if manufacturer else "the usual convention"
     look = "Check that the pallidum and veins are bright; --phase-sign overrules this."
 
@@ -55,9 +57,11 @@ def decide_sign(
                 f"{score:+.1f}). The map is probably inverted."
             )
     elif not clear:
-        sign = convention
-        basis = f"{origin}; {'the data are inconclusive' if is_brain else 'not checked outside a brain'}"
-        if is_brain and (score * sign < -CLEAR_SCORE / 2 or (sign < 0 and score > -2)):
+        why = "the data are inconclusive" if is_brain else "not checked outside a brain"
+        sign, basis = convention, f"{origin}; {why}"
+        # GE's sign varies between sequences, so there it takes evidence to be at ease.
+        doubt = CLEAR_SCORE / 2 if sign < 0 else -CLEAR_SCORE / 2
+        if (score * sign < doubt) if is_brain else sign < 0:
             warning = f"The data do not bear out the phase sign {sign:+d} of {origin}. {look}"
     elif shown == convention:
         sign, basis = shown, f"{origin}, confirmed by the data"
@@ -67,8 +71,107 @@ def decide_sign(
             f"Veins and iron came out negative under {origin}, so the phase sign {sign:+d} was "
             f"used (score {score:+.1f}). {look}"
         )
+    evidence = {"score": round(score, 1) + 0.0, "clear_from": CLEAR_SCORE, "convention": convention}
     return sign, Decision("phase sign", f"{sign:+d}, {basis}", evidence, warning)
 
 
-def sign_score(echoes: Echoes, mask: Mask, grid: Grid) -> tuple[float, int]:
-    return 0.0, 0
+def sign_score(echoes: Echoes, mask: Mask, grid: Grid) -> float:
+    """How consistently the field round dark voxels is that of a positive source.
+
+    Each block of the brain votes with its correlations, so a strong source counts no more than
+    a faint one.
+    """
+    echoes, mask, grid = _central_part(echoes, mask, grid)
+    first, late = echoes.magnitude[0], echoes.magnitude[-1]
+    sides = [int(np.clip(round(_BLOCK_MM / size), 4, 12)) for size in grid.voxel_mm]
+    inside = blocks(_interior(mask & (first > 0) & (late > 0), grid), sides)
+    voting = inside.mean(axis=-1) > 0.3
+    if not voting.any():
+        return 0.0
+    inside = inside[voting]
+
+    def centred(values: Volume) -> Volume:
+        values = values * inside
+        mean = values.sum(axis=1) / inside.sum(axis=1, dtype=np.float32)
+        return (values - mean[:, None]) * inside
+
+    responses = np.sum([_source_response(phase, grid) for phase in echoes.phase[-2:]], axis=0)
+    response = centred(blocks(responses, sides)[voting])
+    log_first, log_late = (
+        centred(np.log(np.where(inside, blocks(echo, sides)[voting], 1))) for echo in (first, late)
+    )
+    votes = np.zeros(voting.shape)
+    for darkness in (-log_late, log_first - log_late):
+        # Only the darkest count: white matter decays faster than cortex, yet is diamagnetic.
+        floor = max(float(np.quantile(darkness[inside], _SOURCE_QUANTILE)), _FAINTEST_SOURCE)
+        sources = centred(np.maximum(darkness - floor, 0))
+        norms = np.sqrt(np.square(sources).sum(axis=1) * np.square(response).sum(axis=1))
+        votes[voting] += (sources * response).sum(axis=1) / np.where(norms > 0, norms, np.inf)
+    return _score_without_lesions(votes)
+
+
+def _central_part(echoes: Echoes, mask: Mask, grid: Grid) -> tuple[Echoes, Mask, Grid]:
+    """The first echo and the last two that serve, in the middle of the mask."""
+    usable = int(np.count_nonzero(echoes.radians_per_ppm <= _MOST_RADIANS_PER_PPM))
+    last = min(max(usable, 2), len(echoes.times_s)) - 1
+    chosen = sorted({0, max(last - 1, 0), last})
+    factors = [max(1, round(_FINEST_MM / size)) for size in grid.voxel_mm]
+    if min(grid.voxel_mm) < _FINEST_MM / 4:  # an animal or a specimen, whose veins are finer too
+        factors = [1, 1, 1]
+    box = central_box(mask, _MOST_VOXELS * min(prod(factors), 4))
+    magnitude, phase = (values[:, *box][chosen] for values in (echoes.magnitude, echoes.phase))
+    mask = mask[box]
+    if prod(factors) > 1:
+        pairs = zip(magnitude, phase, strict=True)
+        signal = np.stack([blocks(m * np.exp(1j * p), factors).mean(axis=-1) for m, p in pairs])
+        magnitude, phase = np.abs(signal), np.angle(signal)
+        mask = blocks(mask, factors).min(axis=-1)
+        grid = Grid(tuple(np.multiply(grid.voxel_mm, factors).tolist()), grid.b0)
+    times_s = tuple(echoes.times_s[echo] for echo in chosen)
+    return Echoes(magnitude, phase, times_s, echoes.frequency_mhz), mask, grid
+
+
+def _score_without_lesions(votes: NDArray[np.float64]) -> float:
+    """The standardised sum of the blocks' correlations, without the two neighbourhoods that
+    favour it most: calcifications are dark too, and often come in pairs."""
+    leaning = np.sign(votes.sum())
+    votes = np.pad(leaning * votes, 1)
+    for _ in range(2):
+        sums = sliding_window_view(votes, (3, 3, 3)).sum(axis=(3, 4, 5))
+        corner = np.unravel_index(sums.argmax(), sums.shape)
+        votes[tuple(slice(start, start + 3) for start in corner)] = 0
+    return float(leaning * votes.sum() / np.linalg.norm(votes)) if votes.sum() > 0 else 0.0
+
+
+def _interior(mask: Mask, grid: Grid) -> Mask:
+    inner = mask.copy()
+    for axis, size in enumerate(grid.voxel_mm):
+        view = np.moveaxis(inner, axis, 0)
+        view[[0, -1]] = False
+        for _ in range(min(ceil(_RIM_MM / size), len(view) // 4)):
+            view[1:-1] &= view[2:] & view[:-2]
+    return inner
+
+
+def _source_response(phase: Volume, grid: Grid) -> Volume:
+    """``−P`` applied to the phase: it peaks at a positive source. The outer voxels hold 0."""
+    response = np.zeros(phase.shape, np.float32)
+    inner = (slice(1, -1),) * 3
+
+    def shifted(axis: int, cut: slice, base: tuple[slice, ...] = inner) -> tuple[slice, ...]:
+        return (*base[:axis], cut, *base[axis + 1 :])
+
+    along = np.divide(grid.b0, grid.voxel_mm).tolist()
+    for axis, size in enumerate(grid.voxel_mm):
+        steps = wrap(np.diff(phase, axis=axis))
+        ahead, behind = shifted(axis, slice(1, None)), shifted(axis, slice(None, -1))
+        response[inner] += (along[axis] ** 2 - 1 / (3 * size**2)) * (steps[ahead] - steps[behind])
+        for other in range(axis):
+            if along[axis] * along[other]:
+                mixed = sum(
+                    steps[shifted(other, slice(2, None), side)]
+                    - steps[shifted(other, slice(None, -2), side)]
+                    for side in (ahead, behind)
+                )
+                response[inner] += along[axis] * along[other] / 2 * mixed
+    return response
