@@ -20,13 +20,14 @@ from scipy.spatial.transform import Rotation
 from benchmarks.heads import SCANS, head
 from qsmprep.bids.discovery import find_acquisitions
 from qsmprep.bids.reading import read_scan
-from qsmprep.core.background.vsharp import vsharp
 from qsmprep.core.checks.sign import decide_sign
 from qsmprep.core.distance import dilate
-from qsmprep.core.inversion.weak_harmonic import weak_harmonic
 from qsmprep.core.masking.brain import brain_mask
-from qsmprep.core.phase.echo_fit import fit_field
+from qsmprep.core.relaxometry import fit_r2star
+from qsmprep.core.steps import run_step
+from qsmprep.core.table import METHODS
 from qsmprep.core.types import Echoes, Grid, Mask
+from qsmprep.files.volumes import root_sum_of_squares
 from qsmprep.reports.assessment import assess
 from qsmprep.reports.maps import Maps, MethodMaps
 from qsmprep.reports.measures import MEASURES
@@ -35,12 +36,14 @@ from qsmprep.reports.quality import Quality
 
 @dataclass(frozen=True)
 class Case:
-    """What the pipeline is given."""
+    """One run, before it is made."""
 
     echoes: Echoes
     grid: Grid
     mask: Mask
     sign: int = 1
+    inversion: tuple[str, dict[str, float]] | None = None  # in place of the default one
+    gain: float = 1.0  # on the finished map
 
     @classmethod
     def read(cls, dataset: Path) -> Self:
@@ -53,11 +56,16 @@ class Case:
         mask, grid = self.mask, self.grid
         _, decision = decide_sign(self.echoes, mask, grid, None)
         echoes = replace(self.echoes, phase=self.sign * self.echoes.phase)
-        total = fit_field(echoes, mask, grid)
-        local = vsharp(total.values, total.mask, grid)
-        chi = weak_harmonic(local.values, local.mask, grid, total.weights)
+        data = {"echoes": echoes, "grid": grid, "magnitude": root_sum_of_squares(echoes.magnitude)}
+        data["r2star"] = fit_r2star(echoes, mask) if len(echoes.times_s) > 1 else None
+        unwrap, background, inversion = METHODS["default"].steps
+        total = run_step(unwrap, data | {"mask": mask}, {})
+        data["weights"] = total.weights
+        local = run_step(background, data | {"field": total.values, "mask": total.mask}, {})
+        step, parameters = self.inversion or (inversion, {})
+        chi = run_step(step, data | {"field": local.values, "mask": local.mask}, parameters)
         fields = (total.values, total.weights, local.values, local.mask)
-        result = MethodMaps("default", chi.values, chi.mask, *fields)
+        result = MethodMaps("default", self.gain * chi.values, chi.mask, *fields)
         return Maps(echoes, grid, mask, (result,), phase_sign=self.sign, decisions=(decision,))
 
 
@@ -110,6 +118,14 @@ def turned_echo(case: Case) -> Case:
     return replace(case, echoes=replace(case.echoes, phase=phase))
 
 
+def streaky_inversion(case: Case) -> Case:
+    return replace(case, inversion=("tkd", {"threshold": 0.01}))
+
+
+def weak_map(case: Case) -> Case:
+    return replace(case, gain=0.25)
+
+
 class Fault(NamedTuple):
     spoil: Callable[[Case], Case]
     measure: str  # the one that must warn of it
@@ -125,6 +141,8 @@ FAULTS = {
     "heavy noise": Fault(heavy_noise, "snr"),
     "echo moved": Fault(moved_echo, "echo_shift_mm", 2),
     "echo off by 1 rad": Fault(turned_echo, "echo_misfit_rad", 3),
+    "TKD at 0.01": Fault(streaky_inversion, "streaking"),
+    "map 4 times too weak": Fault(weak_map, "unexplained_field_percent"),
 }
 
 

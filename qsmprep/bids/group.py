@@ -34,7 +34,8 @@ def run_group(
     runs, warnings = _chosen_runs(output_dir, {"sub": subjects, "ses": sessions})
     participants = Participants.read(bids_dir, runs, warnings)
     tables = {"quality": quality_table(runs), "regions": region_table(runs, warnings)}
-    folder, written, pictures = output_dir / "group", [], {}
+    folder, pictures = output_dir / "group", {}
+    written: list[Path] = []
 
     def write(files: dict[str, bytes]) -> None:
         publish({folder / name: data for name, data in files.items()})

@@ -86,7 +86,8 @@ _COUNT_SIDECAR = {
 
 def _average(sources: Sequence[Source]) -> tuple[_Mean, Geometry, list[Source]] | None:
     """Average each subject's maps first, so that a subject with more scans weighs no more."""
-    group, geometry, used = None, None, []
+    group, geometry = None, None
+    used: list[Source] = []
     for _, of_subject in groupby(sources, _subject):
         subject = None
         for run, path in of_subject:

@@ -74,10 +74,11 @@ class Participants:
             listed = None
         if listed is None:
             return cls({}, {})
-        rows, conflicting = {}, set()
+        rows: dict[str, dict[str, str]] = {}
+        conflicting = set()
         for row in listed:
             own = dict(row)
-            name = f"sub-{(own.pop('participant_id') or '').strip().removeprefix('sub-')}"
+            name = f"sub-{own.pop('participant_id').removeprefix('sub-')}"
             if rows.setdefault(name, own) != own:
                 conflicting.add(name)
         subjects = {_subject(run) for run in runs}

@@ -55,8 +55,7 @@ def _measure_method(maps: Maps, result: MethodMaps) -> Values:
     if field is not None:
         unexplained = interior.unexplained_share(result.chi, field)
         values["unexplained_field_percent"] = _scaled(unexplained, 100)
-        evidence = interior.b0_evidence(field)
-        values["b0_mismatch_deg"] = evidence[0] if evidence and evidence[1] > 0.2 else None
+        values["b0_mismatch_deg"] = interior.b0_mismatch_deg(field)
     return values
 
 

@@ -18,9 +18,10 @@ GREY = ("#000000", "#ffffff")
 DIVERGING = ("#123a73", "#4a90c8", "#f5f5f2", "#dd7350", "#7a1220")
 CYCLIC = ("#e4dce4", "#6286bd", "#2e1a38", "#b3594f", "#e4dce4")
 HEAT = ("#0a0620", "#5a167c", "#b8377a", "#fa8a5e", "#fdfbc0")
-_OUTLINE_COLOURS = ("#ff5a4f", "#3fd0ff", "#ffd23f", "#5fe07a", "#e879ff", "#ff9f40", "#7f9cff")
+_OUTLINE_COLOURS = ("#ff3b30", "#3fd0ff", "#ffd23f", "#5fe07a", "#e879ff", "#ff9f40", "#7f9cff")
 
 _WIDTH, _BAR_WIDTH, _GAP, _TALLEST_ROW = 1000, 84, 8, 330
+_HEADING = 20
 _LEVELS = 255  # the palette's last entry is for voxels that have no value
 
 
@@ -42,18 +43,17 @@ class Panel:
 
 def draw(rows: Sequence[Sequence[Panel]], scale: Scale) -> bytes:
     """Each row fills the width, and its panels share one number of pixels a millimetre."""
-    parts, top = [], float(_GAP)
+    parts, top = [], _GAP / 2
     for row in rows:
         sizes_mm = np.array([panel.cut.size_mm for panel in row])
         room = _WIDTH - _BAR_WIDTH - _GAP * (len(row) + 1)
         zoom = min(room / sizes_mm[:, 0].sum(), _TALLEST_ROW / sizes_mm[:, 1].max())
         sizes = sizes_mm * zoom
-        top += 22 * any(panel.title for panel in row)
+        top += _HEADING
         left, height = _GAP + (room - sizes[:, 0].sum()) / 2, sizes[:, 1].max()
         for panel, (width, own_height) in zip(row, sizes, strict=True):
-            if panel.title:
-                parts.append(_label(panel.title, left + width / 2, top - 7, "middle"))
-            parts += _panel(panel, scale, left, top + (height - own_height) / 2, width, own_height)
+            parts += _heading(panel, left, top - 6, width)
+            parts.append(_slice(panel, scale, left, top + (height - own_height) / 2, width))
             left += width + _GAP
         top += height + _GAP
     height = max(round(top), 160)
@@ -89,25 +89,29 @@ def panels(
     ]
 
 
-def _panel(
-    panel: Panel, scale: Scale, left: float, top: float, width: float, height: float
-) -> list[Markup]:
+def _heading(panel: Panel, left: float, baseline: float, width: float) -> list[Markup]:
+    inset = 0 if panel.title else min(0.1 * width, width / 2 - 10)
+    return [
+        _label(panel.cut.sides[0], left + inset + 2, baseline, "start"),
+        _label(panel.title, left + width / 2, baseline, "middle"),
+        _label(panel.cut.sides[1], left + width - inset - 2, baseline, "end"),
+    ]
+
+
+def _slice(panel: Panel, scale: Scale, left: float, top: float, width: float) -> Markup:
     rows, columns = panel.values.shape
+    height = width * panel.cut.size_mm[1] / panel.cut.size_mm[0]
     image = element(
         "image",
         width=columns,
         height=rows,
         href=f"data:image/png;base64,{b64encode(_png(panel.values, scale)).decode()}",
-        style="image-rendering:pixelated",
+        # Whole voxels show the true resolution, until there are more of them than pixels.
+        style=f"image-rendering:{'pixelated' if width > 1.5 * columns else 'auto'}",
     )
     outlines = [] if panel.regions is None else _outlines(panel.regions)
     placement = f"translate({left:.2f} {top:.2f}) scale({width / columns:.5f} {height / rows:.5f})"
-    baseline = top + min(16, height / 2 + 5)
-    return [
-        element("g", image, *outlines, transform=placement, fill="none", stroke_width=1.1),
-        _label(panel.cut.sides[0], left + 4, baseline, "start"),
-        _label(panel.cut.sides[1], left + width - 4, baseline, "end"),
-    ]
+    return element("g", image, *outlines, transform=placement, fill="none", stroke_width=1.2)
 
 
 def _png(values: NDArray[Any], scale: Scale) -> bytes:
@@ -167,5 +171,4 @@ def _colour_bar(scale: Scale, picture_height: int) -> list[Markup]:
 
 
 def _label(text: str, x: float, y: float, anchor: str) -> Markup:
-    halo = {"stroke": "#000", "stroke_width": 3, "paint_order": "stroke"}
-    return element("text", text, x=x, y=y, text_anchor=anchor, fill="#eee", **halo)
+    return element("text", text, x=x, y=y, text_anchor=anchor, fill="#eee")

@@ -16,6 +16,7 @@ class Measure:
     highest: float = inf
     advice: str = ""
     brain_only: bool = False  # the limits are those of a human brain
+    topic: str | None = None  # of a decision whose own warning, if it has one, says the same
 
     def text(self, value: float) -> str:
         decimals = len(f"{self.step:g}".partition(".")[2])
@@ -87,10 +88,6 @@ SCAN_MEASURES = (
         "mL",
         "The volume of the brain or signal mask.",
         step=10,
-        highest=2400,
-        advice="The mask is larger than a human brain. Look at its outline; give a better mask "
-        "with --derivatives, or use --mask signal if this is no head.",
-        brain_only=True,
     ),
     Measure(
         "scalp_percent",
@@ -110,9 +107,10 @@ SCAN_MEASURES = (
         "A standard score: positive when voxels that lose signal fast (veins, iron) come out "
         "paramagnetic with the sign that was used, negative when the map looks inverted.",
         step=0.5,
-        lowest=-3,
+        lowest=-4,
         advice="The map looks inverted. Veins and the globus pallidus should be bright; if they "
         "are dark, run again with the opposite --phase-sign.",
+        topic="phase sign",
         brain_only=True,
     ),
 )
@@ -132,9 +130,10 @@ METHOD_MEASURES = (
         "unexplained_field_percent",
         "Field left unexplained",
         "%",
-        "The part of the measured field's detail that the field of the map does not reproduce.",
+        "The part of the measured field's detail that the field of the map does not reproduce. "
+        "About a third is usual: white matter shifts the field in ways that no map explains.",
         step=1,
-        highest=85,
+        highest=65,
         advice="The map does not reproduce the measured field, so its values are not to be "
         "trusted. Look for noise or sharp steps in the local field, and check any changed "
         "parameters.",
@@ -144,11 +143,12 @@ METHOD_MEASURES = (
         "Streaking",
         "",
         "The map's detail along the directions that streaks take, over that along the others. "
-        "Anatomy alone gives about 1.",
+        "A true map gives about 1, and a smoothed one less.",
         step=0.02,
-        highest=1.8,
+        highest=2.0,
         advice="The map has streaks, which show as crosses in the coronal and sagittal views. "
         "Find their source (a bleed, air, the mask's edge) and avoid the regions they cross.",
+        brain_only=True,
     ),
     Measure(
         "b0_mismatch_deg",
@@ -160,6 +160,7 @@ METHOD_MEASURES = (
         highest=12,
         advice="The header's orientation does not match the data, which biases every value. "
         "This follows when images are reoriented or registered first: convert the DICOMs again.",
+        brain_only=True,
     ),
     Measure(
         "chi_sd_ppm",

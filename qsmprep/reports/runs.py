@@ -2,11 +2,13 @@
 
 import hashlib
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Self
 
 from qsmprep.errors import InputError
 from qsmprep.files.filenames import split_name
+from qsmprep.reports.measures import MEASURES
 from qsmprep.reports.quality import FILE_ENDING, Quality
 from qsmprep.reports.record import Record
 
@@ -61,14 +63,19 @@ class Run:
     def note_fault(self, path: str, fault: str) -> None:
         self.faults.append(f"{path} {fault}. Run the participant level again.")
 
-    @property
+    @cached_property
     def warnings(self) -> list[tuple[str, str]]:
         """Each as a heading, and what it costs or what to do."""
         if self.record.status != "done":
             return []
-        decided = [(capitalised(d.topic), d.warning) for d in self.record.decisions if d.warning]
-        measured = [(w.finding, w.advice) for w in self.quality.warnings] if self.quality else []
-        return [*measured, *dict.fromkeys(decided)]
+        decisions = [decision for decision in self.record.decisions if decision.warning]
+        topics = {decision.topic for decision in decisions}
+        repeated = {name for name, measure in MEASURES.items() if measure.topic in topics}
+        measured = self.quality.warnings if self.quality else []
+        return [
+            *((w.finding, w.advice) for w in measured if w.measure not in repeated),
+            *dict.fromkeys((capitalised(d.topic), d.warning or "") for d in decisions),
+        ]
 
     @property
     def state(self) -> str:

@@ -16,7 +16,7 @@ from qsmprep.core.types import Grid, Mask
 
 _MARGIN_MM = 14.0  # enough to show the skull around a brain mask
 # From the brain's centre of mass to the right basal ganglia, in shares of the brain's extent.
-_TOWARDS_NUCLEI = (-0.05, 0.08, 0.13)
+_TOWARDS_NUCLEI = (-0.05, 0.10, 0.13)
 
 
 @dataclass(frozen=True)

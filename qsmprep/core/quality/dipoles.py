@@ -19,6 +19,11 @@ _FEWEST_BLOCKS = 500
 _BAND_PER_MM = (0.04, 0.16)  # cycles; structures of 3 to 12 mm
 _CONE_WIDTH = 0.06  # of the dipole kernel, which spans −2/3 to 1/3
 _SHELLS = 12
+_SMOOTHING_PASSES = 4
+# Less tissue than this has too few sources for their own shapes to average out.
+_LEAST_ML_FOR_B0 = 100
+_CLEAR_DARKNESS = 0.15  # brains show 0.25 to 0.5, and noise under 0.1
+_NEAR_DEGREES = 9
 
 
 class Interior:
@@ -40,10 +45,10 @@ class Interior:
         if not self._usable:
             return None
         kernel = dipole_kernel(self._box.shape, self._fine_grid)
-        predicted = self._laplacian(fft.convolve(self._box.crop(chi), kernel))[self._inner]
-        measured = self._laplacian(self._box.crop(field))[self._inner]
-        total = np.abs(measured).mean()
-        return float(np.abs(measured - predicted).mean() / total) if total > 0 else None
+        cropped = self._box.crop(field)
+        residual = cropped - fft.convolve(self._box.crop(chi), kernel)
+        left, total = (self._coarse_detail(volume) for volume in (residual, cropped))
+        return left / total if total > 0 else None
 
     def streaking(self, chi: Volume) -> float | None:
         """The map's amplitude at the magic angle, where streaks lie, over that elsewhere."""
@@ -54,13 +59,14 @@ class Interior:
         cone = _cone_weights(directions, np.array([self._grid.b0]))[:, 0]
         return float(np.average(amplitude, weights=cone) / np.average(amplitude, weights=1 - cone))
 
-    def b0_evidence(self, field: Volume) -> tuple[float, float, float] | None:
-        """Degrees between the header's B0 and the one the field shows, and each one's contrast.
+    def b0_mismatch_deg(self, field: Volume) -> float | None:
+        """The angle between the grid's B0 and the one that the field shows, if it shows one.
 
         No source makes a field at the magic angle to B0, so the spectrum has a dark cone about it.
         """
+        volume_ml = np.count_nonzero(self._inner) * np.prod(self._grid.voxel_mm) / 1000
         spectrum = self._whitened(self._laplacian(self._box.crop(field)))
-        if spectrum is None:
+        if spectrum is None or volume_ml < _LEAST_ML_FOR_B0:
             return None
         directions, amplitude = (values[:: 1 + len(values) // 12_000] for values in spectrum)
 
@@ -69,15 +75,14 @@ class Interior:
             return 1 - amplitude @ cones / (cones.sum(axis=0) + 1e-6)
 
         coarse = np.vstack([self._grid.b0, even_directions(500)[:250]])
+        roughly = darkness(coarse)
         fine = even_directions(20_000)
-        fine = fine[fine @ coarse[darkness(coarse).argmax()] > np.cos(np.radians(9))]
-        contrast = darkness(fine)
-        cosine = min(1.0, abs(fine[contrast.argmax()] @ self._grid.b0))
-        return (
-            float(np.degrees(np.arccos(cosine))),
-            float(contrast.max()),
-            float(darkness(coarse[:1])[0]),
-        )
+        fine = fine[fine @ coarse[roughly.argmax()] > np.cos(np.radians(_NEAR_DEGREES))]
+        finely = darkness(fine)
+        angle = np.degrees(np.arccos(min(1.0, abs(fine[finely.argmax()] @ self._grid.b0))))
+        # A distant cone that is hardly darker than the grid's own is no evidence against it.
+        is_tie = angle > _NEAR_DEGREES and roughly[0] > 0.7 * finely.max()
+        return None if is_tie or finely.max() < _CLEAR_DARKNESS else float(angle)
 
     def _blocks(self, volume: Volume) -> Volume:
         for axis, factor in enumerate(self._factors):
@@ -93,6 +98,13 @@ class Interior:
         for axis, size in enumerate(self._grid.voxel_mm):
             result += (np.roll(blocks, 1, axis) + np.roll(blocks, -1, axis) - 2 * blocks) / size**2
         return result
+
+    def _coarse_detail(self, cropped: Volume) -> float:
+        """The size of the Laplacian, smoothed so that noise, which no map should fit, drops out."""
+        detail = self._laplacian(cropped) * self._taper
+        for _ in range(_SMOOTHING_PASSES):
+            detail = _blurred(detail)
+        return float(np.abs(detail[self._inner]).mean())
 
     def _whitened(self, detail: Volume) -> tuple[Volume, Volume] | None:
         """Directions in the band of frequencies, and amplitudes over their shell's mean."""

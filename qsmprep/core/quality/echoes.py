@@ -3,6 +3,7 @@
 The measures work on a sample of voxels, so their cost does not grow with the scan.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,10 @@ Voxels = NDArray[np.intp]  # indices, shaped (3, count)
 Values = NDArray[np.floating[Any]]
 
 UNRELIABLE_RADIANS = 0.5
+_STEPS = np.eye(3, dtype=int)
 _SAMPLE_SIZE = 40_000
 _FEWEST_VOXELS = 100
+_CHANCE_BEND = 18  # over √voxels, about six standard errors of a correlation peak's curvature
 _QUARTILE_PER_SIGMA = 0.3186  # the lower quartile of |x| for a standard normal x
 
 
@@ -35,7 +38,7 @@ def signal_to_noise(echoes: Echoes, voxels: Voxels, grid: Grid) -> float | None:
     interpolated images have no independent neighbours. Subtracting the second echo, where there
     is one, removes most of the anatomy.
     """
-    across, along = (2 * np.eye(3, dtype=int)[axis] for axis in np.argsort(grid.voxel_mm)[:2])
+    across, along = (2 * _STEPS[axis] for axis in np.argsort(grid.voxel_mm)[:2])
     voxels = _with_room(voxels, echoes.magnitude.shape[1:], across + along)
     if voxels.shape[1] < _FEWEST_VOXELS:
         return None
@@ -71,35 +74,55 @@ def echo_shift_mm(echoes: Echoes, voxels: Voxels, grid: Grid) -> float | None:
     """The largest displacement between the magnitude images of two successive echoes."""
     shape = echoes.magnitude.shape[1:]
     reach = np.minimum(np.ceil(6 / np.array(grid.voxel_mm)), np.array(shape) // 6).astype(int)
-    voxels = _with_room(voxels[:, ::3], shape, reach + 1)
+    voxels = _with_room(voxels[:, ::4], shape, reach + 2)
     if len(echoes.times_s) < 2 or voxels.shape[1] < _FEWEST_VOXELS:
         return None
-    shifts = [
-        _displacement(echoes.magnitude[echo : echo + 2], voxels, reach) * grid.voxel_mm
-        for echo in range(len(echoes.times_s) - 1)
-    ]
-    return float(np.linalg.norm(shifts, axis=1).max())
+    pairs = (echoes.magnitude[echo : echo + 2] for echo in range(len(echoes.times_s) - 1))
+    shifts_mm = np.array([_displacement(pair, voxels, reach) for pair in pairs]) * grid.voxel_mm
+    if np.isnan(shifts_mm).all():
+        return None
+    return float(np.linalg.norm(np.nan_to_num(shifts_mm), axis=1).max())
 
 
 def _displacement(pair: Values, voxels: Voxels, reach: NDArray[np.int_]) -> Values:
-    """Climb the correlation of two images voxel by voxel, and refine the peak by parabolas."""
-    fixed = _at(pair[:1], voxels)[0]
-    fixed = fixed - fixed.mean()
+    """Climb the correlation of two images voxel by voxel, and refine the peak by parabolas.
 
-    def likeness(step: NDArray[np.int_]) -> float:
-        moved = _at(pair[1:], voxels, step)[0]
-        return float(np.sum(fixed * moved) / (moved.std() or 1))
-
-    peak, moves = np.zeros(3, int), np.vstack([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
-    while True:
-        here, around = likeness(peak), np.array([likeness(peak + move) for move in moves])
-        better = peak + moves[around.argmax()]
-        if around.max() <= here or (np.abs(better) > reach).any():
-            break
-        peak = better
+    Intensities correlate over a long way, and lead to the peak. Edges then place it, as they
+    change less from echo to echo. Along an axis with no edges to go by, the result is NaN.
+    """
+    peak, moves = np.zeros(3, int), np.vstack([_STEPS, -_STEPS])
+    for feature in (_at, _edges):
+        likeness = _correlation(pair, voxels, feature)
+        while True:
+            here, around = likeness(peak), np.array([likeness(peak + move) for move in moves])
+            better = peak + moves[around.argmax()]
+            if around.max() <= here or (np.abs(better) > reach).any():
+                break
+            peak = better
     bend = 2 * here - around[:3] - around[3:]
-    offset = np.divide(around[:3] - around[3:], 2 * bend, out=np.zeros(3), where=bend > 0)
+    is_sharp = bend > _CHANCE_BEND / np.sqrt(voxels.shape[1])
+    offset = np.divide(around[:3] - around[3:], 2 * bend, out=np.full(3, np.nan), where=is_sharp)
     return peak + np.clip(offset, -1, 1)
+
+
+def _correlation(
+    pair: Values, voxels: Voxels, feature: Callable[..., Values]
+) -> Callable[[NDArray[np.int_]], float]:
+    def standardised(image: int, step: Any = (0, 0, 0)) -> Values:
+        values = feature(pair[image : image + 1], voxels, step)
+        return (values - values.mean()) / (values.std() or 1)
+
+    first, second = standardised(0), standardised(1)
+    # Each image moves in turn, so that the mask's lopsided edge favours no direction.
+    return lambda step: float(
+        np.mean(first * standardised(1, step) + second * standardised(0, -step))
+    )
+
+
+def _edges(images: Values, voxels: Voxels, step: Any) -> Values:
+    return np.stack(
+        [_at(images, voxels, step + one) - _at(images, voxels, step - one) for one in _STEPS]
+    )
 
 
 def _roughness(echoes: Echoes, voxels: Voxels) -> Values:
@@ -107,7 +130,7 @@ def _roughness(echoes: Echoes, voxels: Voxels) -> Values:
     centre = _at(echoes.phase, voxels)
     squares = sum(
         _wrap(_at(echoes.phase, voxels, step) + _at(echoes.phase, voxels, -step) - 2 * centre) ** 2
-        for step in np.eye(3, dtype=int)
+        for step in _STEPS
     )
     # Three axes, and a second difference has six times the variance of its terms.
     return np.sqrt(np.sum(_power_shares(echoes, voxels) * squares, axis=0) / 18)

@@ -7,6 +7,7 @@ from qsmprep.core.quality.echoes import sample_voxels
 from qsmprep.core.types import Grid, Mask, Volume
 
 _RAYS = 800
+_SMOOTHING_MM = 2.5  # along the rays: enough to calm noise, too little to hide a skull
 _DARK = 0.5  # bone has less than this share of the signal on either side of it
 _BRIGHT = 0.4  # tissue has more than this share of the signal deep in the brain
 
@@ -33,8 +34,13 @@ def scalp_share(magnitude: Volume, mask: Mask, grid: Grid) -> float | None:
     complete = (in_view & (along_mm > end_mm)).any(axis=1) & inside.any(axis=1)
     if complete.sum() < _RAYS / 20:
         return None
-    deep = np.median(signal[inside & (along_mm <= 0.7 * radius_mm)]) if inside[:, :179].any() else 0
+    deep = np.median(signal[inside])
+    width = max(1, round(_SMOOTHING_MM / along_mm[1]))
+    signal, masked = (
+        np.mean([np.roll(values, step - width // 2, axis=1) for step in range(width)], axis=0)
+        for values in (signal, signal * inside)
+    )
     outer = (along_mm > 0.7 * end_mm) & (along_mm <= end_mm)
-    beyond = np.maximum.accumulate((signal * inside)[:, ::-1], axis=1)[:, ::-1]
+    beyond = np.maximum.accumulate(masked[:, ::-1], axis=1)[:, ::-1]
     crossing = outer & (beyond > _BRIGHT * deep) & (signal < _DARK * np.minimum(beyond, deep))
     return float(crossing.any(axis=1)[complete].mean())
