@@ -4,10 +4,10 @@ Inside tissue the field obeys ``Lf = Pχ``, with L the Laplacian and ``P = ∇²
 background is harmonic there and drops out, and so do wraps. With M the tissue and G the inverse
 of L, which makes the noise white again, the method compares ``GMLf`` with ``GMPχ``.
 
-The two sides are never formed alike, because ``GMP`` amplifies χ at M's surface by a factor
-that grows with the size of M, and iterations stall on it. Instead ``GMPχ = GPχ + h``, where ``h``
-is the field of sources outside M. Nothing is known of χ out there, so ``h`` may be any field
-with ``MLh = 0``, and it is solved for together with χ.
+``GMP`` amplifies χ at M's surface by a factor that grows with the size of M, so applying it as
+it stands costs many hundreds of iterations. But ``GMPχ = GPχ + h``, where ``h`` is a field of
+sources outside M. Nothing is known of χ out there, so the solver departs from the paper in
+letting ``h`` be any field with ``MLh = 0``, which it finds together with χ.
 """
 
 from dataclasses import replace
@@ -25,17 +25,24 @@ from qsmprep.core.inversion.gauss_newton import (
 )
 from qsmprep.core.inversion.phase_laplacian import field_laplacian, slope_weights, wrapping_rate
 from qsmprep.core.inversion.problem import Problem, require_fraction, require_positive
-from qsmprep.core.inversion.splitting import ZeroTerm
+from qsmprep.core.inversion.splitting import SquaredTerm
 from qsmprep.core.masking.brightness import combined_magnitude
 from qsmprep.core.physics import laplacian_kernel
 from qsmprep.core.poisson import inverse_laplacian_kernel
 from qsmprep.core.types import Echoes, Estimate, Grid, Mask, Shape, Spectrum, Volume
 from qsmprep.errors import InputError
 
-_WEIGHT_PER_NOISE = 0.3
+_WEIGHT_PER_NOISE = 0.15
 _LEAST_NOISE_PPM = 1e-4  # a simulation without noise still needs its regularisation
 _MAXIMUM_PERCENTILE = 99  # a few bright vessels are not the signal's maximum
-_HARMONIC_PENALTY = 0.1
+_HARMONIC_PENALTY = 0.3
+# The misfit counts MLh times the square of a length, and a long one holds it at 0. One echo still
+# has the coil's phase, which is smooth but not harmonic; a short length lets h take that up too.
+_STIFF_MM, _ONE_ECHO_STIFF_MM = 100.0, 2.5
+_ONE_ECHO = (
+    "With one echo the coil phase cannot be told from the field, so the differential method "
+    "removes slow trends from the map, and large structures read low. Acquire two or more echoes."
+)
 
 
 def differential(
@@ -79,9 +86,12 @@ def differential(
     if regularisation is None:
         regularisation = _WEIGHT_PER_NOISE * _noise_ppm(problem)
     problem = _integrated(problem)
-    solver = _Solver(problem, smooth_pairs(magnitude, problem, edge_fraction), regularisation)
+    one_echo = len(echoes.times_s) == 1
+    smooth = smooth_pairs(magnitude, problem, edge_fraction)
+    solver = _Solver(problem, smooth, regularisation, _ONE_ECHO_STIFF_MM if one_echo else _STIFF_MM)
     steps = gauss_newton(solver, wrapping_rate(echoes), merit, tolerance, max_steps)
-    return problem.estimate(solver.chi, regularisation=regularisation, steps=steps)
+    estimate = problem.estimate(solver.chi, regularisation=regularisation, steps=steps)
+    return replace(estimate, warnings=(_ONE_ECHO,) if one_echo else ())
 
 
 def source_kernel(shape: Shape, grid: Grid) -> Volume:
@@ -125,12 +135,15 @@ def _integrated(laplacian: Problem) -> Problem:
 class _Solver(LinearSolver):
     """Adds ``h`` to the model. It is eliminated at each k, so only its Laplacian is kept."""
 
-    def __init__(self, problem: Problem, smooth: Mask, regularisation: float) -> None:
+    def __init__(
+        self, problem: Problem, smooth: Mask, regularisation: float, stiff_mm: float
+    ) -> None:
         super().__init__(problem, smooth, regularisation)
-        self._laplacian = laplacian_kernel(problem.box.shape, problem.grid)
-        self._laplacian *= prod(problem.grid.voxel_mm) ** (2 / 3)
-        self._harmonic = ZeroTerm(problem.mask)
+        voxel_mm2 = prod(problem.grid.voxel_mm) ** (2 / 3)
+        self._laplacian = laplacian_kernel(problem.box.shape, problem.grid) * voxel_mm2
         self._sources = np.zeros_like(self.chi)
+        stiffness = problem.mask * np.float32(stiff_mm**2 / voxel_mm2)
+        self._harmonic = SquaredTerm(np.zeros_like(self.chi), stiffness, _HARMONIC_PENALTY)
         self._rest = np.empty(problem.dipole.shape, np.complex64)
         # Of what χ leaves unexplained, h takes this share.
         self._share = DATA_PENALTY / (DATA_PENALTY + _HARMONIC_PENALTY * self._laplacian**2)

@@ -71,14 +71,6 @@ class SquaredTerm:
         return value
 
 
-class ZeroTerm(SquaredTerm):
-    """The constraint that ``x`` is 0 at the voxels of ``where``."""
-
-    def __init__(self, where: Mask) -> None:
-        self.goal, self._state = np.zeros((2, *where.shape), np.float32)
-        self._pull = where.astype(np.float32)
-
-
 class Progress:
     """How much a map still changes inside its mask."""
 
