@@ -18,13 +18,13 @@ from qsmprep.errors import InputError, SetupError
 
 _SPACING_MM = 2.5
 # Marrow, nerves and muscle that are thinner than twice this are parted from the brain.
-_OPENING_MM = 4.5
+_OPENING_MM, _REGROWTH_MM = 4.5, 7.5
 # Sulci, veins and lesions at the surface that are narrower than twice this stay inside.
 _CLOSING_MM = 8.0
 # A slab may cut the brain into pieces. Those below this share of the largest are not brain.
 _SMALLEST_PIECE = 0.02
-DEBUG = {}
-P = dict(grow=3.0, lo=0.25, hi=0.8, off=0.3)
+# Where the blurred coarse mask lies between these, the scan's own voxels decide.
+_SURELY_OUT, _SURELY_IN = 0.25, 0.8
 
 
 def brain_mask(echoes: Echoes, grid: Grid, *, threshold: float = 0.45) -> Mask:
@@ -48,8 +48,7 @@ def brain_mask(echoes: Echoes, grid: Grid, *, threshold: float = 0.45) -> Mask:
     cavity, dim = inside_skull(relative, coarse)
     for _ in range(2):
         level = refined_level(level, image, cavity & (image > BRIGHT * level), coarse)
-    brain = _peel(cavity, image / level, coarse, threshold, max(threshold, dim - P["off"]))
-    DEBUG.update(relative=relative, cavity=cavity, grid=coarse, brain=brain)
+    brain = _peel(cavity, image / level, coarse, threshold, max(threshold, dim - 0.3))
 
     soft = blur(brain, coarse.voxel_mm, 2.0)
     box = overview.reach(soft > 0.1)
@@ -57,7 +56,7 @@ def brain_mask(echoes: Echoes, grid: Grid, *, threshold: float = 0.45) -> Mask:
     bright = magnitude[box] > overview.enlarge(np.hypot(threshold * level, floor), box)
     mask = np.zeros(magnitude.shape, bool)
     mask[box] = fill_holes(
-        large_pieces((inside > P["hi"]) | (bright & (inside > P["lo"])), _SMALLEST_PIECE)
+        large_pieces((inside > _SURELY_IN) | (bright & (inside > _SURELY_OUT)), _SMALLEST_PIECE)
     )
     return _found(mask)
 
@@ -66,7 +65,7 @@ def _peel(cavity: Mask, relative: Volume, grid: Grid, faintest: float, parenchym
     """What lies close round the thick parts of the cavity's tissue."""
     thick = _erode(fill_holes(cavity & (relative > parenchyma)), grid, _OPENING_MM)
     core = large_pieces(_found(thick), _SMALLEST_PIECE)
-    brain = cavity & (relative > faintest) & dilate(core, grid, _OPENING_MM + P["grow"])
+    brain = cavity & (relative > faintest) & dilate(core, grid, _REGROWTH_MM)
     hull = _erode(fill_holes(dilate(brain, grid, _CLOSING_MM)), grid, _CLOSING_MM)
     # Large dark ventricles or lesions may have looked like the outside to the cut.
     return fill_holes((hull & cavity) | _erode(hull, grid, _CLOSING_MM))

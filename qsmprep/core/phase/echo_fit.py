@@ -16,7 +16,7 @@ from qsmprep.errors import InputError, SetupError
 # A misfit up to this many times the median one is put down to chance.
 _USUAL_MISFIT = 3.0
 # A voxel's phase misses its mean field by about this share of the step to its neighbours.
-_STEP_ERROR = 0.02
+_STEP_ERROR = 0.007
 # Vessels and partial volume make the intercept this rough, in radians, under a smooth coil phase.
 _USUAL_ROUGHNESS = 0.2
 # Shares of the median weight: below the first a voxel is counted as unreliable, and below the
