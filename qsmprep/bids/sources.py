@@ -9,7 +9,9 @@ import nibabel as nib
 import numpy as np
 
 from qsmprep.bids.scan import InputOptions, ScanFile
-from qsmprep.core.checks.scale import PhaseScale, StoredPhase, decide_scale
+from qsmprep.core.checks.sampling import lattice
+from qsmprep.core.checks.scale import PhaseScale, decide_scale
+from qsmprep.core.checks.stored_phase import StoredPhase
 from qsmprep.core.checks.weightless import clear_bad_magnitudes, clear_non_finite, find_filled
 from qsmprep.core.threads import thread_map
 from qsmprep.core.types import Decision, Volume
@@ -96,9 +98,12 @@ class Loader:
 
         self._weightless["bad_magnitude"] += sum(thread_map(read, sources))
         if summaries:
+            for echo, summary in sorted(summaries.items()):
+                _check_not_a_copy(magnitude[echo], phase[echo], summary)
             scale = self._scale_of([summaries[echo] for echo in range(len(times))])
             counts = thread_map(
-                lambda e: self._to_radians(magnitude[e], phase[e], summaries[e], scale), summaries
+                lambda e: self._to_radians(magnitude[e], phase[e], summaries[e], scale),
+                range(len(times)),
             )
         else:
             counts = thread_map(lambda e: _to_polar(magnitude[e], phase[e]), range(len(times)))
@@ -143,6 +148,13 @@ class Loader:
             "filled": 0 if filled is None else int(np.count_nonzero(filled)),
             "not_finite": clear_non_finite(phase, magnitude),
         }
+
+
+def _check_not_a_copy(magnitude: Volume, stored: Volume, summary: StoredPhase) -> None:
+    picks = lattice(stored.shape, 5_000)
+    values = stored[picks] * summary.slope + summary.intercept
+    if len(np.unique(values)) > 2 and np.allclose(values, magnitude[picks], atol=0):
+        raise InputError(f"{summary.name} is a copy of the magnitude. Export the phase again.")
 
 
 def _to_polar(real: Volume, imaginary: Volume) -> dict[str, int]:

@@ -29,7 +29,7 @@ VOXEL_RANGE_MM = (0.005, 50.0)
 _BEST_GZIP_RATIO = 1032  # no deflate stream expands further
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
 _CHUNK_BYTES = 1 << 22
-_DAMAGE: tuple[type[Exception], ...] = (
+_DAMAGE: tuple[Any, ...] = (
     ImageFileError,
     HeaderDataError,
     OSError,

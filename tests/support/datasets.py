@@ -184,3 +184,22 @@ def write_dataset(root, names=("sub-01",), **options):
     for seed, name in enumerate(names):
         write_scan(root, small_head(seed), name, **options)
     return root
+
+
+def edit_sidecar(image_path, **keys):
+    """Set keys in an image's sidecar; a value of None removes one."""
+    path = image_path.with_name(image_path.name.partition(".")[0] + ".json")
+    content = {**json.loads(path.read_text()), **keys}
+    path.write_text(json.dumps({key: value for key, value in content.items() if value is not None}))
+
+
+def high_passed(head, *, sigma_mm=None, window=None):
+    """A homodyne filter: by a Gaussian in 3D, or slice by slice by a Hann window that covers
+    this share of k-space."""
+    if sigma_mm:
+        low = ndimage.gaussian_filter(head.signal, sigma_mm / head.affine[0, 0], axes=(1, 2, 3))
+    else:
+        kx, ky = (np.clip(fft.fftfreq(n) / window, -0.5, 0.5) for n in head.signal.shape[1:3])
+        hann = np.outer(np.cos(np.pi * kx), np.cos(np.pi * ky))[..., None] ** 2
+        low = fft.ifft2(fft.fft2(head.signal, axes=(1, 2)) * hann, axes=(1, 2))
+    return head.times(np.exp(-1j * np.angle(low)))
