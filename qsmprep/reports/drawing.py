@@ -41,14 +41,17 @@ class Panel:
     title: str = ""
 
 
-def draw(rows: Sequence[Sequence[Panel]], scale: Scale) -> bytes:
-    """Each row fills the width, and its panels share one number of pixels a millimetre."""
+def draw(rows: Sequence[Sequence[Panel]], scale: Scale, *, one_zoom: bool = False) -> bytes:
+    """Panels are to scale within a row. Each row fills the width, unless all share one zoom."""
+    sizes_mm = [np.array([panel.cut.size_mm for panel in row]) for row in rows]
+    rooms = [_WIDTH - _BAR_WIDTH - _GAP * (len(row) + 1) for row in rows]
+    zooms = [
+        min(room / own[:, 0].sum(), _TALLEST_ROW / own[:, 1].max())
+        for room, own in zip(rooms, sizes_mm, strict=True)
+    ]
     parts, top = [], _GAP / 2
-    for row in rows:
-        sizes_mm = np.array([panel.cut.size_mm for panel in row])
-        room = _WIDTH - _BAR_WIDTH - _GAP * (len(row) + 1)
-        zoom = min(room / sizes_mm[:, 0].sum(), _TALLEST_ROW / sizes_mm[:, 1].max())
-        sizes = sizes_mm * zoom
+    for row, room, own, zoom in zip(rows, rooms, sizes_mm, zooms, strict=True):
+        sizes = own * (min(zooms) if one_zoom else zoom)
         top += _HEADING
         left, height = _GAP + (room - sizes[:, 0].sum()) / 2, sizes[:, 1].max()
         for panel, (width, own_height) in zip(row, sizes, strict=True):
@@ -90,7 +93,7 @@ def panels(
 
 
 def _heading(panel: Panel, left: float, baseline: float, width: float) -> list[Markup]:
-    inset = 0 if panel.title else min(0.1 * width, width / 2 - 10)
+    inset = min(0.08 * width, width / 2 - 12)
     return [
         _label(panel.cut.sides[0], left + inset + 2, baseline, "start"),
         _label(panel.title, left + width / 2, baseline, "middle"),
@@ -157,10 +160,13 @@ def _colour_bar(scale: Scale, picture_height: int) -> list[Markup]:
         element("stop", offset=index / (len(scale.colours) - 1), stop_color=colour)
         for index, colour in enumerate(scale.colours)
     ]
+    span = scale.high - scale.low
+    middle = 0.0 if 0.2 < -scale.low / span < 0.8 else scale.low + span / 2
     ticks = [
-        _label(number_text(value), left + 20, top + height * (1 - share) + 5, "start")
-        for share in (0, 0.5, 1)
-        for value in [scale.low + share * (scale.high - scale.low)]
+        _label(
+            number_text(value), left + 20, top + height * (scale.high - value) / span + 5, "start"
+        )
+        for value in (scale.low, middle, scale.high)
     ]
     return [
         element("linearGradient", *stops, id="bar", x1=0, x2=0, y1=1, y2=0),

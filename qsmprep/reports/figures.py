@@ -1,7 +1,6 @@
 """The pictures of one acquisition."""
 
 from collections.abc import Iterator, Sequence
-from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from qsmprep.reports.regions import shared_mask
 from qsmprep.reports.slices import Cut, Views
 
 # Fixed, so that one brain looks like the next and a wrong scale shows.
-_BRAIN_CHI = Scale(-0.15, 0.15, "ppm")
+_BRAIN_CHI = Scale(-0.1, 0.2, "ppm")
 _BRAIN_LOCAL_FIELD = Scale(-0.05, 0.05, "ppm")
 _METHODS_A_ROW = 4
 
@@ -100,13 +99,13 @@ def _method_figures(
 def _comparisons(maps: Maps, views: Views, scale: Scale) -> Iterator[tuple[str, bytes]]:
     first, cuts, shared = maps.results[0], views.planes[:2], shared_mask(maps)
     columns = [_column(cuts, r.method, r.chi_mask, r.chi) for r in maps.results]
-    yield "methods", draw(_side_by_side(columns), scale)
+    yield "methods", _side_by_side(columns, scale)
     columns = [
         _column(cuts, f"{r.method} − {first.method}", shared, r.chi, first.chi)
         for r in maps.results[1:]
     ]
-    reach = 2 / 3 * scale.high
-    yield "differences", draw(_side_by_side(columns), Scale(-reach, reach, "ppm", DIVERGING))
+    reach = scale.high / 2
+    yield "differences", _side_by_side(columns, Scale(-reach, reach, "ppm", DIVERGING))
 
 
 def _column(
@@ -118,10 +117,10 @@ def _column(
     return panels(cuts[:1], values, mask, title=title) + panels(cuts[1:], values, mask)
 
 
-def _side_by_side(columns: list[list[Panel]]) -> list[Sequence[Panel]]:
+def _side_by_side(columns: list[list[Panel]], scale: Scale) -> bytes:
     per_row = _METHODS_A_ROW if len(columns) <= _METHODS_A_ROW else 3
     groups = (columns[start : start + per_row] for start in range(0, len(columns), per_row))
-    return [row for group in groups for row in zip_longest(*group)]
+    return draw([row for group in groups for row in zip(*group, strict=True)], scale, one_zoom=True)
 
 
 def _volume(

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from math import inf, isfinite
 
+from qsmprep.core.checks.sign import CLEAR_SCORE
+
 
 @dataclass(frozen=True)
 class Measure:
@@ -107,7 +109,7 @@ SCAN_MEASURES = (
         "A standard score: positive when voxels that lose signal fast (veins, iron) come out "
         "paramagnetic with the sign that was used, negative when the map looks inverted.",
         step=0.5,
-        lowest=-4,
+        lowest=-CLEAR_SCORE,
         advice="The map looks inverted. Veins and the globus pallidus should be bright; if they "
         "are dark, run again with the opposite --phase-sign.",
         topic="phase sign",

@@ -32,7 +32,7 @@ def _plain(value: Any) -> str:
         case float():
             return f"{value + 0.0:.0f}" if abs(value) >= 1000 else f"{value + 0.0:.4g}"
         case list() | tuple():
-            return ", ".join(map(_plain, value))
+            return ", ".join(map(_plain, value)) or "none"
         case dict():
             return "; ".join(f"{key.replace('_', ' ')}: {_plain(v)}" for key, v in value.items())
     return str(value)

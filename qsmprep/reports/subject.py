@@ -51,7 +51,7 @@ def _scan_facts(scan: dict[str, Any]) -> dict[str, str]:
         return between.join(f"{value * factor:.4g}" for value in values)
 
     def tilt(b0: list[float]) -> str:
-        return f"{degrees(acos(min(1, max(map(abs, b0))))):.0f}° from the nearest voxel axis"
+        return f"{degrees(acos(min(1, max(map(abs, b0))))):.0f}°"
 
     facts = {
         "Manufacturer": ("Scanner", str),
@@ -60,6 +60,6 @@ def _scan_facts(scan: dict[str, Any]) -> dict[str, str]:
         "EchoTime": ("Echo times", lambda times_s: f"{listed(times_s, ', ', 1000)} ms"),
         "Shape": ("Matrix", lambda shape: listed(shape, " × ")),
         "VoxelSize": ("Voxel size", lambda sizes: f"{listed(sizes, ' × ')} mm"),
-        "B0Direction": ("Main field (B0)", tilt),
+        "B0Direction": ("Tilt against the main field", tilt),
     }
     return {label: text(scan[key]) for key, (label, text) in facts.items() if scan.get(key)}

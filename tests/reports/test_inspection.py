@@ -76,9 +76,9 @@ def test_sides_and_proportions_hold_for_any_storage(tmp_path, axes, world_axis):
 
 def test_grey_levels_are_those_of_the_colour_bar(tmp_path):
     maps = made_up_maps()
-    inspect(tmp_path, with_chi(maps, default=np.full(maps.mask.shape, 0.075)))
+    inspect(tmp_path, with_chi(maps, default=np.full(maps.mask.shape, 0.125)))
     texts = [text.text for text in ElementTree.parse(tmp_path / CHI).iter(f"{SVG}text")]
-    assert texts[-4:] == ["ppm", "−0.15", "0", "0.15"]
+    assert texts[-4:] == ["ppm", "−0.1", "0", "0.2"]
     assert next(slices(tmp_path / CHI))[0] == pytest.approx(0.75 * 255, abs=1.5)
 
 

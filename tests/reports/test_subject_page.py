@@ -103,7 +103,7 @@ def test_the_page_stands_alone_in_a_browser(tmp_path):
     page = open_page(moved, tmp_path, width=700)
     assert page["image_widths"] == [1000] * (len(outputs) - 1)
     assert all(caption.title in page["text"] for caption in CAPTIONS.values())
-    assert page["text"].count(MARKUP) == 11
+    assert page["text"].count(MARKUP) == 9  # the evidence is folded away
     assert not {"marquee", "script", "link"} & set(page["tags"])
     assert "sub-01_run-2: The run failed" in page["text"]
     assert "Another subject" not in page["text"]

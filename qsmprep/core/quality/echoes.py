@@ -18,7 +18,7 @@ UNRELIABLE_RADIANS = 0.5
 _STEPS = np.eye(3, dtype=int)
 _SAMPLE_SIZE = 40_000
 _FEWEST_VOXELS = 100
-_CHANCE_BEND = 18  # over √voxels, about six standard errors of a correlation peak's curvature
+_CLEAR_SCORE = 5  # standard errors
 _QUARTILE_PER_SIGMA = 0.3186  # the lower quartile of |x| for a standard normal x
 
 
@@ -92,37 +92,37 @@ def _displacement(pair: Values, voxels: Voxels, reach: NDArray[np.int_]) -> Valu
     """
     peak, moves = np.zeros(3, int), np.vstack([_STEPS, -_STEPS])
     for feature in (_at, _edges):
-        likeness = _correlation(pair, voxels, feature)
+        products = _products(pair, voxels, feature)
         while True:
-            here, around = likeness(peak), np.array([likeness(peak + move) for move in moves])
-            better = peak + moves[around.argmax()]
-            if around.max() <= here or (np.abs(better) > reach).any():
+            here, around = products(peak), np.stack([products(peak + move) for move in moves])
+            likeness = around.mean(axis=1)
+            better = peak + moves[likeness.argmax()]
+            if likeness.max() <= here.mean() or (np.abs(better) > reach).any():
                 break
             peak = better
-    bend = 2 * here - around[:3] - around[3:]
-    is_sharp = bend > _CHANCE_BEND / np.sqrt(voxels.shape[1])
-    offset = np.divide(around[:3] - around[3:], 2 * bend, out=np.full(3, np.nan), where=is_sharp)
+    bends = 2 * here - around[:3] - around[3:]
+    bend, error = bends.mean(axis=1), bends.std(axis=1) / np.sqrt(voxels.shape[1])
+    slope = (likeness[:3] - likeness[3:]) / 2
+    offset = np.divide(slope, bend, out=np.full(3, np.nan), where=bend > _CLEAR_SCORE * error)
     return peak + np.clip(offset, -1, 1)
 
 
-def _correlation(
+def _products(
     pair: Values, voxels: Voxels, feature: Callable[..., Values]
-) -> Callable[[NDArray[np.int_]], float]:
+) -> Callable[[NDArray[np.int_]], Values]:
+    """From a step between the images to each voxel's part in their correlation."""
+
     def standardised(image: int, step: Any = (0, 0, 0)) -> Values:
         values = feature(pair[image : image + 1], voxels, step)
         return (values - values.mean()) / (values.std() or 1)
 
     first, second = standardised(0), standardised(1)
     # Each image moves in turn, so that the mask's lopsided edge favours no direction.
-    return lambda step: float(
-        np.mean(first * standardised(1, step) + second * standardised(0, -step))
-    )
+    return lambda step: (first * standardised(1, step) + second * standardised(0, -step)).sum(0)
 
 
-def _edges(images: Values, voxels: Voxels, step: Any) -> Values:
-    return np.stack(
-        [_at(images, voxels, step + one) - _at(images, voxels, step - one) for one in _STEPS]
-    )
+def _edges(image: Values, voxels: Voxels, step: Any) -> Values:
+    return np.vstack([_at(image, voxels, step + s) - _at(image, voxels, step - s) for s in _STEPS])
 
 
 def _roughness(echoes: Echoes, voxels: Voxels) -> Values:

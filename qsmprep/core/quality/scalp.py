@@ -1,6 +1,7 @@
 """Whether a brain mask reaches beyond the skull."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from qsmprep.core.quality.directions import even_directions
 from qsmprep.core.quality.echoes import sample_voxels
@@ -36,11 +37,13 @@ def scalp_share(magnitude: Volume, mask: Mask, grid: Grid) -> float | None:
         return None
     deep = np.median(signal[inside])
     width = max(1, round(_SMOOTHING_MM / along_mm[1]))
-    signal, masked = (
-        np.mean([np.roll(values, step - width // 2, axis=1) for step in range(width)], axis=0)
-        for values in (signal, signal * inside)
-    )
+    signal, masked = _running_mean(signal, width), _running_mean(signal * inside, width)
     outer = (along_mm > 0.7 * end_mm) & (along_mm <= end_mm)
     beyond = np.maximum.accumulate(masked[:, ::-1], axis=1)[:, ::-1]
     crossing = outer & (beyond > _BRIGHT * deep) & (signal < _DARK * np.minimum(beyond, deep))
     return float(crossing.any(axis=1)[complete].mean())
+
+
+def _running_mean(rays: Volume, width: int) -> Volume:
+    padded = np.pad(rays, ((0, 0), (width // 2, (width - 1) // 2)), mode="edge")
+    return sliding_window_view(padded, width, axis=1).mean(axis=2)
