@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from qsmprep.core.blocks import over_blocks
 from qsmprep.core.phase.noise import noise_sd
-from qsmprep.core.threads import thread_map
 from qsmprep.core.types import Echoes, Mask, Volume
 from qsmprep.errors import InputError
 
@@ -12,8 +12,8 @@ LONGEST_T2STAR_S = 1.0
 _LOWEST_R2STAR = 0.01
 # No decay is measurable that leaves less than exp(−this) of one echo at the next.
 _DEEPEST_DECAY = 6.0
-# Where the last echo is this far above the noise, one step of the fit has converged.
-_CLEAR_SNR = 5.0
+# Where the last echo is this far above the noise, the log-linear fit needs no improving.
+_CLEAR_SNR = 8.0
 _STEPS_NEAR_THE_FLOOR = 4
 
 
@@ -33,28 +33,30 @@ def fit_r2star(echoes: Echoes, mask: Mask) -> Volume:
     noise = np.float32(noise_sd(echoes, usable))
     times_s = (np.array(echoes.times_s) - echoes.times_s[0]).astype(np.float32)[:, None]
 
-    def fit_plane(plane: int) -> None:
-        here = usable[plane]
-        snr = np.stack([echo[plane][here] for echo in echoes.magnitude]) / noise
-        r2star[plane][here] = _fit_decay(snr, times_s)
+    def fit_block(block: slice) -> None:
+        here = usable[block]
+        snr = np.stack([echo[block][here] for echo in echoes.magnitude]) / noise
+        r2star[block][here] = _fit_decay(snr, times_s)
 
-    thread_map(fit_plane, np.flatnonzero(usable.any(axis=(1, 2))))
+    over_blocks(fit_block, mask.shape)
     return r2star
 
 
 def t2star_s(r2star: Volume) -> Volume:
     """1 / R2*, at most ``LONGEST_T2STAR_S``; 0 where R2* has no value."""
-    return (r2star > 0) / np.fmax(r2star, np.float32(1 / LONGEST_T2STAR_S))
+    bounded = np.fmax(r2star, np.float32(1 / LONGEST_T2STAR_S))
+    return np.divide(r2star > 0, bounded, out=bounded)
 
 
 def _fit_decay(snr: Volume, times_s: Volume) -> Volume:
     power = np.square(snr) - 2
     floored = np.maximum(power, np.float32(0.1))
     start, rate = _line(np.log(floored), floored, times_s)
-    start, rate = _improve(start, rate, power, times_s)
     faint = np.flatnonzero(snr[-1] < _CLEAR_SNR)
+    line, power = (start[faint], rate[faint]), power.take(faint, axis=1)
     for _ in range(_STEPS_NEAR_THE_FLOOR):
-        start[faint], rate[faint] = _improve(start[faint], rate[faint], power[:, faint], times_s)
+        line = _improve(*line, power, times_s)
+    rate[faint] = line[1]
     return np.clip(rate / 2, _LOWEST_R2STAR, _DEEPEST_DECAY / times_s[1, 0])
 
 

@@ -1,11 +1,12 @@
 """Smoothing and resampling as one small matrix an axis, so that wide filters cost little."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import ceil
 
 import numpy as np
 from numpy.typing import NDArray
 
+from qsmprep.core.blocks import over_blocks
 from qsmprep.core.types import Mask, Shape, Volume
 
 Positions = Sequence[NDArray[np.float64]]
@@ -14,12 +15,20 @@ Positions = Sequence[NDArray[np.float64]]
 def along_axes(volume: Volume, matrices: Sequence[Volume]) -> Volume:
     """Multiply each axis by its matrix, whose rows are the new samples."""
     first, second, third = matrices
+    # The work within planes is shared among threads, so it goes where the planes are many.
     shrinks = len(first) < len(volume)
-    # The first axis is one large product, so it goes where the volume is largest.
-    if shrinks:
-        volume = np.tensordot(first, volume, 1)
-    volume = second @ (volume @ third.T)
-    return volume if shrinks else np.tensordot(first, volume, 1)
+    source = volume if shrinks else np.tensordot(first, volume, 1)
+    result = np.empty((len(source), len(second), len(third)), np.float32)
+
+    def transform(block: slice) -> None:
+        result[block] = _within_planes(source[block], second, third)
+
+    over_blocks(transform, max(source.shape, result.shape))
+    return np.tensordot(first, result, 1) if shrinks else result
+
+
+def _within_planes(planes: Volume, second: Volume, third: Volume) -> Volume:
+    return second @ planes @ np.ascontiguousarray(third.T)
 
 
 def centres_mm(shape: Shape, voxel_mm: Sequence[float]) -> Positions:
@@ -69,11 +78,25 @@ class Lattice:
         self._nodes = [o + (p[0] + p[-1]) / 2 for o, p in zip(offsets, positions, strict=True)]
         self._down = gaussians(self._nodes, positions, self._sigma_mm)
         self._up = gaussians(positions, self._nodes, self._sigma_mm)
+        self._shape = tuple(len(axis) for axis in positions)
 
     def gather(self, volume: Volume) -> Volume:
         return along_axes(volume, self._down)
 
-    def spread(self, coarse: Volume, positions: Positions | None = None) -> Volume:
-        """The coarse map at the volume's voxels, or at other positions."""
-        up = self._up if positions is None else gaussians(positions, self._nodes, self._sigma_mm)
-        return along_axes(coarse, up)
+    def spread(self, coarse: Volume) -> Volume:
+        return along_axes(coarse, self._up)
+
+    def gather_blocks(self, compute: Callable[[slice], Sequence[Volume]]) -> list[Volume]:
+        """``gather`` of volumes that never exist whole: ``compute`` gives a block of each."""
+        first, second, third = self._down
+        blocks = over_blocks(
+            lambda block: [_within_planes(part, second, third) for part in compute(block)],
+            self._shape,
+        )
+        return [np.tensordot(first, np.concatenate(p), 1) for p in zip(*blocks, strict=True)]
+
+    def spread_blocks(self, coarse: Volume) -> Callable[[slice], Volume]:
+        """A function that gives any block of ``spread(coarse)``."""
+        first, second, third = self._up
+        planes = np.tensordot(first, coarse, 1)
+        return lambda block: _within_planes(planes[block], second, third)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qsmprep.core.distance import dilate
+from qsmprep.core.blocks import over_blocks
 from qsmprep.core.fft import extent
 from qsmprep.core.phase.best_path import unwrap_best_path
 from qsmprep.core.phase.wrapped import echo_difference, echoes_in
@@ -39,25 +39,27 @@ def susceptibility_weighted(
     darkest = np.float32(_DARKEST_PPM * radians_per_ppm)
     swi = np.zeros(mask.shape, np.float32)
 
-    def weigh(plane: int) -> None:
-        squares = np.einsum("e,eij->ij", shares, np.square(cropped.magnitude[:, plane]))
-        weighted = np.sqrt(squares) * inside[plane]
-        phase_mask = np.clip(1 - phase[plane] / darkest, 0, 1)
+    def weigh(block: slice) -> None:
+        squares = np.einsum("e,e...->...", shares, np.square(cropped.magnitude[:, block]))
+        weighted = np.sqrt(squares) * inside[block]
+        phase_mask = np.clip(1 - phase[block] / darkest, 0, 1)
         for _ in range(power):
             weighted *= phase_mask
-        swi[box][plane] = weighted
+        swi[box][block] = weighted
 
-    thread_map(weigh, range(len(inside)))
+    over_blocks(weigh, inside.shape)
     return swi
 
 
 def _high_pass(phase: Volume, weights: Volume, grid: Grid, sigma_mm: float) -> None:
     """Subtract the local mean in place. A second pass takes what a slope leaves at the rim."""
     lattice = Lattice(centres_mm(phase.shape, grid.voxel_mm), sigma_mm)
-    total = lattice.gather(weights)
+    moment, total = lattice.gather_blocks(lambda at: [weights[at] * phase[at], weights[at]])
     total += np.float32(1e-6 * total.max() + 1e-30)
-    for _ in range(2):
-        phase -= lattice.spread(lattice.gather(weights * phase) / total)
+    first = lattice.spread_blocks(moment / total)
+    [rest] = lattice.gather_blocks(lambda at: [weights[at] * (phase[at] - first(at))])
+    smooth = lattice.spread_blocks((moment + rest) / total)
+    over_blocks(lambda at: np.subtract(phase[at], smooth(at), out=phase[at]), phase.shape)
 
 
 def minimum_intensity_projection(
@@ -74,10 +76,13 @@ def minimum_intensity_projection(
     axis = int(np.argmax(np.abs(grid.b0)))
     reach = max(1, int(slab_mm / grid.voxel_mm[axis] / 2 + 1e-3))
     box = extent(mask)
-    interior = ~dilate(~mask, grid, _RIM_MM)[box]
-    values = np.moveaxis(np.where(interior, swi[box], np.float32(np.inf)), axis, 0)
     projection = np.zeros(mask.shape, np.float32)
     slices, own, inside = (np.moveaxis(v[box], axis, 0) for v in (projection, swi, mask))
+    interior = inside.copy()
+    for shift in range(1, max(1, round(_RIM_MM / grid.voxel_mm[axis])) + 1):
+        interior[shift:] &= inside[:-shift]
+        interior[:-shift] &= inside[shift:]
+    values = np.where(interior, own, np.float32(np.inf))
 
     def project(index: int) -> None:
         lowest = values[max(index - reach, 0) : index + reach + 1].min(axis=0)

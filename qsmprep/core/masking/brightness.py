@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from qsmprep.core.blocks import over_blocks
 from qsmprep.core.smoothing import Lattice, blur, centres_mm
-from qsmprep.core.threads import thread_map
 from qsmprep.core.types import Echoes, Grid, Mask, Volume
 from qsmprep.errors import InputError
 
@@ -18,11 +18,11 @@ def combined_magnitude(echoes: Echoes) -> Volume:
     """The root sum of squares over the echoes."""
     combined = np.empty(echoes.magnitude.shape[1:], np.float32)
 
-    def combine(plane: int) -> None:
-        values = echoes.magnitude[:, plane]
-        np.sqrt(np.einsum("eij,eij->ij", values, values), out=combined[plane])
+    def combine(block: slice) -> None:
+        values = echoes.magnitude[:, block]
+        np.sqrt(np.einsum("e...,e...->...", values, values), out=combined[block])
 
-    thread_map(combine, range(len(combined)))
+    over_blocks(combine, combined.shape)
     if not combined.any():
         raise InputError("The magnitude is 0 everywhere. Check the conversion of this scan.")
     return combined

@@ -3,20 +3,23 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from qsmprep.core.blocks import over_blocks
 from qsmprep.core.fft import extent
 from qsmprep.core.kernels import kernel
+from qsmprep.core.phase.noise import thinning
 from qsmprep.core.phase.wrapped import TURN
 from qsmprep.core.threads import over_slabs
 from qsmprep.core.types import Grid, Mask, Volume
 
 # Steps are ranked in this many classes of cost; class 0 is the safest.
 _CLASSES = 64
-_BARRED = 255
+_UNREACHED = 255
 # A step of at least this quality cannot be wrong, so all of them share class 0. The queue then
 # runs along rows through most of the volume, which is several times faster.
 _SAFE_QUALITY = 0.6
 # Magnitudes above this share of the median are equally trusted.
 _TRUSTED_MAGNITUDE = 0.7
+_LEAST_TRUST = 1e-6
 _PI = np.float32(np.pi)
 
 
@@ -31,7 +34,7 @@ def _step_size(first: np.float32, second: np.float32) -> np.float32:
 def _rate_voxels(
     start: int, stop: int, phase: Volume, trust: Volume, strides: tuple[int, ...], quality: Volume
 ) -> None:
-    """Lower each voxel's trust by its steepest step; a negative trust marks the outside."""
+    """Lower each voxel's trust by its steepest step; a trust of 0 marks the outside."""
     reach = strides[0]
     first, last = start + reach, stop + reach
     here, rated, steepest = phase[first:last], trust[first:last], quality[first:last]
@@ -39,7 +42,7 @@ def _rate_voxels(
         shift = strides[side // 2] * (1 - 2 * (side % 2))
         there, beside = phase[first + shift : last + shift], trust[first + shift : last + shift]
         for index in range(here.size):
-            step = _step_size(here[index], there[index]) if beside[index] >= 0 else np.float32(0)
+            step = _step_size(here[index], there[index]) if beside[index] > 0 else np.float32(0)
             steepest[index] = step if step > steepest[index] else steepest[index]
     for index in range(here.size):
         steepest[index] = rated[index] * (np.float32(1) - np.float32(0.8) * steepest[index])
@@ -62,7 +65,7 @@ def _rate_steps(
         # The root spreads the classes over the poor steps, where the order matters.
         safety = np.sqrt(abs(worse * margin) / np.float32(_SAFE_QUALITY))
         cost = np.int32(np.float32(_CLASSES - 0.5) * (np.float32(1) - safety))
-        out[index] = _BARRED if worse < 0 else (cost if cost > 0 else 0)
+        out[index] = cost if cost > 0 else 0
 
 
 @kernel
@@ -134,41 +137,40 @@ def unwrap_best_path(
     any size, so the result does not depend on ``grid``.
     """
     box = extent(mask)
-    inside = np.pad(mask[box], 1)
-    values = np.pad(np.asarray(phase[box], np.float32), 1)
-    values[~inside] = 0
-    values, inside = np.ascontiguousarray(values), np.ascontiguousarray(inside)
-    strides = tuple(stride // values.itemsize for stride in values.strides)
-    costs = _step_costs(values.ravel(), _trust(inside, magnitude, box).ravel(), strides)
+    padded = tuple(length + 2 for length in mask[box].shape)
+    values, trust = np.zeros(padded, np.float32), np.zeros(padded, np.float32)
+    inner = (slice(1, -1),) * 3
+    trusted = _trusted_magnitude(magnitude, mask)
 
-    voxels = np.count_nonzero(inside)
-    offered = inside.ravel() * np.uint8(_BARRED)
+    def copy_in(block: slice) -> None:
+        inside, rated = mask[box][block], np.float32(1)
+        if magnitude is not None:
+            rated = np.clip(magnitude[box][block] / trusted, _LEAST_TRUST, 1)
+        np.copyto(values[inner][block], phase[box][block], where=inside)
+        np.copyto(trust[inner][block], rated, where=inside)
+
+    over_blocks(copy_in, values[inner].shape)
+    strides = (padded[1] * padded[2], padded[2], 1)
+    costs = _step_costs(values.ravel(), trust.ravel(), strides)
+    offered = (trust.ravel() > 0) * np.uint8(_UNREACHED)
+    voxels = np.count_nonzero(offered)
     below, order = np.empty(3 * voxels, np.int32), np.empty(voxels, np.int32)
     _grow(values.ravel(), costs, strides, offered, below, order)
     unwrapped = np.zeros(mask.shape, np.float32)
-    unwrapped[box] = values[1:-1, 1:-1, 1:-1]
+    unwrapped[box] = values[inner]
     return unwrapped
 
 
-def _trust(inside: Mask, magnitude: Volume | None, box: tuple[slice, ...]) -> Volume:
-    """From 0 to 1 by the magnitude, and −1 outside the mask."""
-    trust = np.ones(inside.shape, np.float32)
-    if magnitude is not None:
-        core = trust[1:-1, 1:-1, 1:-1]
-        sample = magnitude[box][inside[1:-1, 1:-1, 1:-1]]
-        sample = sample[:: sample.size // 20_000 + 1]
-        if (sample > 0).any():
-            trusted = _TRUSTED_MAGNITUDE * float(np.median(sample[sample > 0]))
-            np.clip(magnitude[box] / trusted, 0, 1, out=core)
-    trust[~inside] = -1
-    return trust
+def _trusted_magnitude(magnitude: Volume | None, mask: Mask) -> float:
+    some = thinning(mask)
+    sample = np.empty(0) if magnitude is None else magnitude[some][mask[some]]
+    return _TRUSTED_MAGNITUDE * float(np.median(sample[sample > 0])) if (sample > 0).any() else 1.0
 
 
 def _step_costs(phase: Volume, trust: Volume, strides: tuple[int, ...]) -> NDArray[np.uint8]:
-    quality = np.full(phase.size, -1, np.float32)
-    quality[strides[0] : -strides[0]] = 0
+    quality = np.zeros(phase.size, np.float32)
     over_slabs(_rate_voxels, phase.size - 2 * strides[0], phase, trust, strides, quality)
-    costs = np.full((3, phase.size), _BARRED, np.uint8)
+    costs = np.zeros((3, phase.size), np.uint8)
     for stride, along in zip(strides, costs, strict=True):
         over_slabs(_rate_steps, phase.size - stride, phase, quality, stride, along)
     return costs

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from qsmprep.core.blocks import over_blocks
 from qsmprep.core.fft import extent
 from qsmprep.core.phase.best_path import unwrap_best_path
 from qsmprep.core.phase.echo_lines import Lines, fit_lines
-from qsmprep.core.phase.noise import noise_sd
+from qsmprep.core.phase.noise import noise_sd, thinning
 from qsmprep.core.phase.reliability import fill_gaps, steepest_step
 from qsmprep.core.phase.smooth_phase import smooth_phase
 from qsmprep.core.phase.wrapped import echoes_in, wrap
@@ -58,11 +59,11 @@ def fit_field(
         warnings.append(_ONE_ECHO)
     else:
         lines, found["odd_echo_phase_rad"] = fit_lines(scan, measured, grid, noise)
-        field, precision = _through_coil_phase(lines, scan, measured, grid, coil_smoothing_mm)
+        field, precision = _field_of_lines(lines, scan, measured, grid, coil_smoothing_mm)
+        del lines
 
-    step_error = steepest_step(field, measured) * np.float32(_STEP_ERROR)
-    weights = np.sqrt(precision / (1 + precision * np.square(step_error)))
-    typical = _median(weights, measured)
+    weights = _lowered_weights(field, precision, measured)
+    typical = float(np.median(_sample(weights, measured)))
     worthless = inside & (weights < _WORTHLESS * typical)
     weights[worthless] = 0
     fill_gaps(field, inside & ~worthless, worthless, grid)
@@ -79,32 +80,65 @@ def fit_field(
     return Estimate(full_field, mask, full_weights, found, warnings=tuple(warnings))
 
 
-def _through_coil_phase(
+def _field_of_lines(
     lines: Lines, echoes: Echoes, mask: Mask, grid: Grid, smoothing_mm: float
 ) -> tuple[Volume, Volume]:
-    """The slope of the line through the smoothed intercept, and 1 / its variance."""
-    field, precision, misfit = lines.slope_ppm, lines.field_precision, lines.misfit
-    freedom = np.float32(len(echoes.times_s) - 1)
-    if np.ptp(np.percentile(echoes.phase[0][mask][::16], (5, 95))) < 1e-3:
+    """The slopes, and 1 / their variance, which a poor fit lowers. The lines are overwritten."""
+    precision, misfit, freedom = lines.field_precision, lines.misfit, len(echoes.times_s) - 1
+    if np.ptp(np.percentile(_sample(echoes.phase[0], mask), (5, 95))) < 1e-3:
         # The first echo was subtracted from all, so the intercept is as detailed as the field.
         precision /= 1 + lines.lever**2 * precision / (lines.intercept_precision + 1e-6)
     else:
-        positions = centres_mm(mask.shape, grid.voxel_mm)
-        trust = lines.intercept_precision / (1 + misfit / freedom)
-        excess = wrap(
-            lines.intercept - smooth_phase(lines.intercept, trust, positions, smoothing_mm)
-        )
-        squared = np.square(excess)
-        misfit += lines.intercept_precision * squared
-        # Round an open-ended fringe line the coil phase is not smooth: each voxel keeps its own.
-        lattice = Lattice(positions, smoothing_mm)
-        roughness = lattice.gather(trust * squared - mask) / (lattice.gather(trust) + 1e-6)
-        roughness = lattice.spread(np.clip(roughness - _USUAL_ROUGHNESS**2, 0, 1))
-        field += lines.lever * excess / (1 + roughness * lines.intercept_precision)
-    usual = _USUAL_MISFIT * max(_median(misfit, mask), freedom)
-    return field, precision / np.maximum(misfit / np.float32(usual), 1)
+        _fix_intercepts(lines, mask, grid, smoothing_mm, freedom)
+    misfit /= np.float32(_USUAL_MISFIT * max(np.median(_sample(misfit, mask)), freedom))
+    precision /= np.maximum(misfit, 1, out=misfit)
+    return lines.slope_ppm, precision
 
 
-def _median(volume: Volume, mask: Mask) -> float:
-    values = volume[mask]
-    return float(np.median(values[:: values.size // 50_000 + 1]))
+def _fix_intercepts(
+    lines: Lines, mask: Mask, grid: Grid, smoothing_mm: float, freedom: int
+) -> None:
+    """Turn each line, in place, until it passes through the smooth coil phase."""
+    positions = centres_mm(mask.shape, grid.voxel_mm)
+    trust = lines.misfit + np.float32(freedom)
+    np.divide(lines.intercept_precision, trust, out=trust)
+    coil_phase, excess = (
+        smooth_phase(lines.intercept, trust, positions, smoothing_mm),
+        lines.intercept,
+    )
+
+    def unexplained(block: slice) -> list[Volume]:
+        excess[block] = wrap(excess[block] - coil_phase[block])
+        chi_square = lines.intercept_precision[block] * np.square(excess[block])
+        share = mask[block] / (lines.misfit[block] + np.float32(freedom))
+        lines.misfit[block] += chi_square
+        return [share * (chi_square - 1), trust[block]]
+
+    # Round an open-ended fringe line the coil phase is not smooth, so each voxel keeps its own.
+    lattice = Lattice(positions, smoothing_mm)
+    beyond_noise, total = lattice.gather_blocks(unexplained)
+    variance = beyond_noise / (total + np.float32(1e-6)) - np.float32(_USUAL_ROUGHNESS**2)
+    roughness = lattice.spread_blocks(np.clip(variance, 0, 1))
+
+    def turn(block: slice) -> None:
+        doubt = roughness(block) * lines.intercept_precision[block]
+        lines.slope_ppm[block] += lines.lever[block] * excess[block] / (1 + doubt)
+
+    over_blocks(turn, mask.shape)
+
+
+def _lowered_weights(field: Volume, precision: Volume, measured: Mask) -> Volume:
+    """1 / the noise, with the error that a steep field adds."""
+    weights = steepest_step(field, measured)
+
+    def lower(block: slice) -> None:
+        added = np.square(weights[block] * np.float32(_STEP_ERROR))
+        np.sqrt(precision[block] / (1 + precision[block] * added), out=weights[block])
+
+    over_blocks(lower, field.shape)
+    return weights
+
+
+def _sample(volume: Volume, mask: Mask) -> Volume:
+    some = thinning(mask)
+    return volume[some][mask[some]]

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsmprep.core.blocks import over_blocks
 from qsmprep.core.phase.best_path import unwrap_best_path
 from qsmprep.core.phase.smooth_phase import smooth_phase
 from qsmprep.core.phase.wrapped import TURN
 from qsmprep.core.smoothing import along_axes, centres_mm, interpolators
-from qsmprep.core.threads import thread_map
 from qsmprep.core.types import Echoes, Grid, Mask, Volume
 
 # Noise grows with the distance that a line is carried past its two points.
@@ -47,17 +47,17 @@ def fit_lines(echoes: Echoes, mask: Mask, grid: Grid, noise: float) -> tuple[Lin
     lines = Lines(*(np.zeros(mask.shape, np.float32) for _ in Lines._fields))
     rates = echoes.radians_per_ppm.astype(np.float32)[:, None]
 
-    def fit_plane(plane: int) -> None:
-        here = mask[plane]
-        snr = np.stack([echo[plane][here] for echo in echoes.magnitude]) / np.float32(noise)
-        phase = np.stack([echo[plane][here] for echo in echoes.phase])
-        phase[partner] = phase[0] + gained[plane][here] + turns * TURN
-        phase[1::2] -= odd_phase[plane][here]
+    def fit_block(block: slice) -> None:
+        here = mask[block]
+        snr = np.stack([echo[block][here] for echo in echoes.magnitude]) / np.float32(noise)
+        phase = np.stack([echo[block][here] for echo in echoes.phase])
+        phase[partner] = phase[0] + gained[block][here] + turns * TURN
+        phase[1::2] -= odd_phase[block][here]
         _unwrap_in_time(phase, partner, rates)
         for volume, values in zip(lines, _fit(phase, _weights(snr), rates), strict=True):
-            volume[plane][here] = values
+            volume[block][here] = values
 
-    thread_map(fit_plane, np.flatnonzero(mask.any(axis=(1, 2))))
+    over_blocks(fit_block, mask.shape)
     return lines, float(np.abs(odd_phase[mask][::16]).mean())
 
 

@@ -7,12 +7,19 @@ import numpy as np
 from qsmprep.core.phase.wrapped import wrap
 from qsmprep.core.types import Echoes, Grid, Mask, Volume
 
-_MOST_SAMPLES = 30_000
+_ENOUGH_SAMPLES = 12_000
 _MEDIAN_OF_ABSOLUTE_NORMAL = 0.6745
 # Scans that are stored finer than this are often interpolated, so that neighbours share noise.
 _INDEPENDENT_MM = 0.75
 # Keeps the weights of noiseless simulations finite.
 _HIGHEST_SNR = 1e4
+
+
+def thinning(mask: Mask) -> tuple[slice, ...]:
+    """Slices that leave enough of the mask for a median."""
+    step = max(1, int((np.count_nonzero(mask) / _ENOUGH_SAMPLES) ** (1 / 3)))
+    some = (slice(None, None, step),) * 3
+    return some if mask[some].any() else (slice(None, None, 1),) * 3
 
 
 def noise_sd(echoes: Echoes, mask: Mask, grid: Grid | None = None) -> float:
@@ -23,8 +30,8 @@ def noise_sd(echoes: Echoes, mask: Mask, grid: Grid | None = None) -> float:
     echo the anatomy cancels too, since its phase grows with time. With one, ``grid`` lets the
     cube be as small as possible.
     """
-    inside = np.flatnonzero(mask)
-    inside = inside[:: inside.size // _MOST_SAMPLES + 1]
+    some = thinning(mask)
+    origins = np.array(np.nonzero(mask[some])) * some[0].step
     used = min(len(echoes.times_s), 2)
     reaches = [2, 2, 2]
     if used == 1 and grid is not None:
@@ -33,7 +40,7 @@ def noise_sd(echoes: Echoes, mask: Mask, grid: Grid | None = None) -> float:
         (0, reach) if reach < n else (0,) for reach, n in zip(reaches, mask.shape, strict=True)
     ]
     offsets = np.array(list(product(*sides)))
-    corners = np.array(np.unravel_index(inside, mask.shape))[:, None] + offsets.T[:, :, None]
+    corners = origins[:, None] + offsets.T[:, :, None]
     corners = corners[:, :, (corners[:, -1].T < mask.shape).all(axis=1)]
     magnitude = np.stack([echo[tuple(corners)] for echo in echoes.magnitude[:used]])
     whole = mask[tuple(corners)].all(axis=0) & (magnitude > 0).all(axis=(0, 1))

@@ -47,9 +47,11 @@ def fill_gaps(field: Volume, known: Mask, gaps: Mask, grid: Grid) -> None:
     if where.size == 0:
         return
     lattice = Lattice(centres_mm(field.shape, grid.voxel_mm), _FILL_SIGMA_MM)
-    support = lattice.gather(known.astype(np.float32)) + np.float32(1e-12)
+    total, support = lattice.gather_blocks(
+        lambda at: [field[at] * known[at], known[at].astype("f4")]
+    )
     values = field.reshape(-1)
-    values[where] = lattice.spread(lattice.gather(field * known) / support).ravel()[where]
+    values[where] = lattice.spread(total / (support + np.float32(1e-12))).ravel()[where]
 
     position = np.array(np.unravel_index(where, field.shape))
     sides = np.concatenate([np.eye(3, dtype=int), -np.eye(3, dtype=int)])

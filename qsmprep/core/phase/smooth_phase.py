@@ -2,38 +2,43 @@
 
 import numpy as np
 
+from qsmprep.core.blocks import over_blocks
 from qsmprep.core.phase.wrapped import angle, wrap
 from qsmprep.core.smoothing import Lattice, Positions
 from qsmprep.core.types import Volume
-
-# One filter flattens curvature, and leaves a bias that no background removal can take out.
-# Each further pass smooths what is left over and adds it (Tukey's twicing).
-_FURTHER_PASSES = 2
 
 
 def smooth_phase(phase: Volume, weights: Volume, positions: Positions, sigma_mm: float) -> Volume:
     """A weighted Gaussian mean of the phase at each voxel.
 
     The mean is of complex numbers, so the phase may wrap and may hold open-ended fringe lines.
-    The result is right up to whole turns.
+    One filter flattens curvature, and leaves a bias that no background removal can take out, so
+    what is left over is smoothed and added, twice. The result is right up to whole turns.
     """
     lattice = Lattice(positions, sigma_mm)
     slopes = _mean_slopes(phase, weights, positions)
-    level = phase - _ramp(slopes, positions)
-    sine, cosine = lattice.gather(weights * np.sin(level)), lattice.gather(weights * np.cos(level))
-    total = lattice.gather(weights)
+    across, within = _ramp(slopes, positions)
+    smooth, left_over = np.empty(phase.shape, np.float32), np.empty(phase.shape, np.float32)
+
+    def phasors(block: slice) -> list[Volume]:
+        level, weight = phase[block] - (across[block] + within), weights[block]
+        return [weight * np.sin(level), weight * np.cos(level), weight]
+
+    sine, cosine, total = lattice.gather_blocks(phasors)
     total += np.float32(1e-6 * total.max() + 1e-30)
-    sine /= total
-    cosine /= total
-    smooth = angle(lattice.spread(sine), lattice.spread(cosine))
-    level -= smooth
-    # The sine is the residual itself where that is small, and bounds the pull of outliers.
-    left_over = np.sin(level, out=level)
-    correction = lattice.gather(weights * left_over) / total
-    for _ in range(_FURTHER_PASSES - 1):
-        correction += lattice.gather(weights * (left_over - lattice.spread(correction))) / total
-    smooth += lattice.spread(correction)
-    smooth += _ramp(slopes, positions)
+    mean_sine, mean_cosine = (lattice.spread_blocks(part / total) for part in (sine, cosine))
+
+    def first_residual(block: slice) -> list[Volume]:
+        smooth[block] = angle(mean_sine(block), mean_cosine(block)) + (across[block] + within)
+        # The sine is the residual itself where that is small, and bounds the pull of outliers.
+        np.sin(phase[block] - smooth[block], out=left_over[block])
+        return [weights[block] * left_over[block]]
+
+    correction = lattice.gather_blocks(first_residual)[0] / total
+    corrected = lattice.spread_blocks(correction)
+    [rest] = lattice.gather_blocks(lambda at: [weights[at] * (left_over[at] - corrected(at))])
+    whole = lattice.spread_blocks(correction + rest / total)
+    over_blocks(lambda at: np.add(smooth[at], whole(at), out=smooth[at]), phase.shape)
     return smooth
 
 
@@ -49,8 +54,9 @@ def _mean_slopes(phase: Volume, weights: Volume, positions: Positions) -> list[f
     return slopes
 
 
-def _ramp(slopes: list[float], positions: Positions) -> Volume:
+def _ramp(slopes: list[float], positions: Positions) -> tuple[Volume, Volume]:
+    """Its parts across the planes and within them, which add up by broadcasting."""
     first, second, third = (
         (slope * along).astype(np.float32) for slope, along in zip(slopes, positions, strict=True)
     )
-    return first[:, None, None] + (second[:, None] + third)
+    return first[:, None, None], second[:, None] + third

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from qsmprep.core.blocks import over_blocks
 from qsmprep.core.kernels import kernel
-from qsmprep.core.threads import thread_map
 from qsmprep.core.types import Echoes, Volume
 
 TURN = np.float32(2 * np.pi)
@@ -61,13 +61,17 @@ def echo_difference(echoes: Echoes) -> tuple[Volume, Volume, float]:
     pairs = np.flatnonzero(np.abs(steps / steps[0] - 1) < _SPACING_TOLERANCE)
     phase, magnitude = (np.empty(echoes.phase.shape[1:], np.float32) for _ in range(2))
 
-    def combine(plane: int) -> None:
-        gained = echoes.phase[pairs + 1, plane] - echoes.phase[pairs, plane]
-        products = echoes.magnitude[pairs + 1, plane] * echoes.magnitude[pairs, plane]
-        sine, cosine = ((products * part(gained)).mean(axis=0) for part in (np.sin, np.cos))
-        phase[plane], magnitude[plane] = angle(sine, cosine), np.sqrt(np.abs(cosine + 1j * sine))
+    def combine(block: slice) -> None:
+        sine, cosine, total = np.zeros((3, *phase[block].shape), np.float32)
+        for first in pairs:
+            gained = echoes.phase[first + 1, block] - echoes.phase[first, block]
+            product = echoes.magnitude[first + 1, block] * echoes.magnitude[first, block]
+            sine += product * np.sin(gained)
+            cosine += product * np.cos(gained)
+            total += product
+        phase[block], magnitude[block] = angle(sine, cosine), np.sqrt(total / len(pairs))
 
-    thread_map(combine, range(len(phase)))
+    over_blocks(combine, phase.shape)
     return phase, magnitude, float(steps[pairs].mean())
 
 
