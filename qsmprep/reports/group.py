@@ -11,7 +11,7 @@ from qsmprep.files.atomic import publish
 from qsmprep.reports.measures import METHOD_MEASURES, SCAN_MEASURES, Measure
 from qsmprep.reports.pages import render
 from qsmprep.reports.runs import Run
-from qsmprep.reports.strips import OUTLIER_SCORE, Strip, plot_strips
+from qsmprep.reports.strips import Strip, plot_strips
 from qsmprep.reports.svg import data_uri, number_text
 
 Rows = Sequence[Mapping[str, Any]]
@@ -43,14 +43,14 @@ def write_group_report(
     for _, context, strips in (*of_quality, *of_regions):
         for strip in strips:
             for name, value in strip.outliers.items():
-                outliers[name].append(f"{strip.label}{context}: {number_text(value)}")
+                numbers = f"{number_text(value)} (median {number_text(strip.median)})"
+                outliers[name].append(f"{strip.label}{context}: {numbers}")
     html = render(
         "group.html",
         runs=runs,
         links=links,
         warnings=warnings,
         outliers=dict(outliers),
-        outlier_score=OUTLIER_SCORE,
         quality_plots=[(h, plot_strips(s, links, one_axis=False)) for h, _, s in of_quality],
         region_plots=[(h, plot_strips(s, links, one_axis=True)) for h, _, s in of_regions],
         mean_pictures=[(heading, data_uri(svg)) for heading, svg in mean_pictures.items()],
@@ -98,7 +98,7 @@ def _region_plots(rows: Rows) -> Plots:
             heading = f"{symbol} ({unit}) in {atlas}{of_method}"
             if strips and heading not in drawn:
                 drawn.add(heading)
-                yield heading, f", {symbol}{of_method}", strips
+                yield heading, f", {symbol} ({unit}){of_method}", strips
 
 
 def _grouped(rows: Rows, *columns: str) -> dict[tuple[Any, ...], list[Mapping[str, Any]]]:

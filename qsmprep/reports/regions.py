@@ -54,15 +54,15 @@ def _atlas_regions(maps: Maps, labels: Labels) -> Selections:
 
 def _generic_regions(maps: Maps, shared: Mask, mean_chi: NDArray[Any]) -> Selections:
     deep = depth_mm(shared, maps.grid.voxel_mm, 1.1 * _RIM_MM)[shared] > _RIM_MM
-    yield f"The outer {_RIM_MM:g} mm", ~deep
-    yield "The interior", deep
+    yield f"Outer {_RIM_MM:g} mm", ~deep
+    yield "Interior", deep
     if not deep.any():
         return
     # R2* picks tissue without favouring any method.
     if maps.r2star is None:
-        guide, names = mean_chi, ("lowest χ, averaged over methods", "highest χ, likewise")
+        guide, names = mean_chi, ("the methods' mean χ",) * 2
     else:
-        guide, names = maps.r2star[shared], ("lowest R2* (fluid)", "highest R2* (iron, veins)")
+        guide, names = maps.r2star[shared], ("R2* (fluid)", "R2* (iron, veins)")
     low, high = np.percentile(guide[deep], [_EXTREME_PERCENT, 100 - _EXTREME_PERCENT])
-    yield f"The {_EXTREME_PERCENT}% of it with the {names[0]}", deep & (guide <= low)
-    yield f"The {_EXTREME_PERCENT}% of it with the {names[1]}", deep & (guide >= high)
+    yield f"Interior, lowest {_EXTREME_PERCENT}% of {names[0]}", deep & (guide <= low)
+    yield f"Interior, highest {_EXTREME_PERCENT}% of {names[1]}", deep & (guide >= high)

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from qsmprep.reports.svg import element, number_text
 
-OUTLIER_SCORE = 3.5  # the modified z-score of Iglewicz and Hoaglin
+_OUTLIER_SCORE = 3.5  # the modified z-score of Iglewicz and Hoaglin
+_SMALL_GROUP = 8  # the limit doubles at this size, for a few values give an uncertain spread
 _FEWEST_FOR_OUTLIERS = 5
 _MOST_LINKED_POINTS = 100  # beyond this only outliers are links, which keeps the page light
 _WIDTH, _LEFT, _RIGHT, _BAND = 1000, 290, 975, 18
@@ -30,13 +31,17 @@ class Strip:
     def array(self) -> NDArray[np.float64]:
         return np.fromiter(self.values.values(), float)
 
+    @property
+    def median(self) -> float:
+        return float(np.median(self.array))
+
     @cached_property
     def outliers(self) -> dict[str, float]:
         if len(self.values) < _FEWEST_FOR_OUTLIERS:
             return {}
-        distance = np.abs(self.array - np.median(self.array))
+        distance = np.abs(self.array - self.median)
         spread = max(1.4826 * float(np.median(distance)), self.least_spread)
-        far = distance > OUTLIER_SCORE * spread
+        far = distance > _OUTLIER_SCORE * (1 + _SMALL_GROUP / len(self.values)) * spread
         return {name: self.values[name] for name, out in zip(self.values, far, strict=True) if out}
 
 

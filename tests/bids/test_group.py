@@ -155,7 +155,7 @@ def test_nothing_to_gather_is_refused(tmp_path, out):
 @pytest.mark.parametrize(
     ("values", "outliers"),
     [
-        ([10, 12, 14, 16, 18, 60, -40], [60, -40]),
+        ([10, 12, 14, 16, 18, 70, -40], [70, -40]),
         ([10, 10, 10, 10, 11], []),  # within the least spread
         ([10, 10, 10, 60], []),  # too few to tell
     ],
@@ -163,6 +163,13 @@ def test_nothing_to_gather_is_refused(tmp_path, out):
 def test_outliers_are_far_from_the_median(values, outliers):
     strip = Strip("", {str(index): value for index, value in enumerate(values)}, least_spread=1)
     assert list(strip.outliers.values()) == outliers
+
+
+@pytest.mark.parametrize("count", [8, 30, 1000])
+def test_chance_seldom_makes_an_outlier(count):
+    groups = np.random.default_rng(0).standard_normal((20_000 // count, count))
+    marked = sum(len(Strip("", dict(enumerate(values)), 0.001).outliers) for values in groups)
+    assert marked < 0.004 * groups.size
 
 
 @pytest.mark.parametrize("count", [8, 120])
@@ -180,7 +187,7 @@ def test_the_page_marks_outliers_and_links_to_reports(tmp_path, out, count):
     assert f"{count} of {count + 1} acquisitions are done" in page["text"]
     assert "With an outlying value: 2." in page["text"]
     assert "sub-003\tSignal-to-noise ratio: 4" in page["text"]
-    assert f"sub-005\t{name}, χ: 0.3" in page["text"]
+    assert f"sub-005\t{name}, χ (ppm): 0.3 (median" in page["text"]
     assert "<marquee>No phase</marquee>" in page["text"]
     assert "marquee" not in page["tags"]
     assert page["image_widths"] == [1000]

@@ -156,7 +156,7 @@ def test_without_an_atlas_r2star_picks_the_regions():
     r2star[8:16, 8:16, 8:16] = 60
     maps = with_chi(replace(maps, r2star=r2star), a=r2star / 600, b=r2star / 1200)
     iron = assess(maps).regions[-1]
-    assert "highest R2*" in iron.name
+    assert "highest 2% of R2*" in iron.name
     assert iron.mean_ppm == {"a": 0.1, "b": 0.05}
 
 
