@@ -39,6 +39,7 @@ def reproduce(quick: bool = False) -> Reproduction:
     fields = [fit(0, 16), fit(2, 16), fit(2, 8), by_degree[2]]
     maps = [tkd(local.values, local.mask, grid).values for local in fields]
     means = [chi[pallidum].mean() for chi in maps]
+    ideal = tkd(tissue_field, by_degree[2].mask, grid).values[pallidum].mean()
     air_ppm = by_degree[2].found["susceptibilities_ppm"]["outside"]
     claims = [
         Claim(
@@ -58,7 +59,7 @@ def reproduce(quick: bool = False) -> Reproduction:
         Claim(
             "Pallidum after a filter of 16 × 16, of 8 × 8, and none (ppm)",
             "0.248, 0.276, 0.482",
-            ", ".join(f"{mean:.3f}" for mean in means[1:]),
+            ", ".join(f"{mean:.3f}" for mean in means[1:]) + f" ({ideal:.3f} from the true field)",
             "rises in that order",
             means[1] < means[2] < means[3],
         ),

@@ -2,11 +2,11 @@
 
 As in the paper the brain has no surroundings and no noise, the one echo is at 8.1 ms, and both
 ways of unwrapping go on through the same SHARP and TGV. The paper does not give its polynomials,
-so ours have random coefficients, with its degrees and its range.
+so ours have random Legendre coefficients, with its degrees and its range.
 """
 
 import numpy as np
-from numpy.polynomial.polynomial import polygrid3d
+from numpy.polynomial.legendre import leggrid3d
 
 from benchmarks.papers.brain import COARSE, Head, make_head, radians, scan
 from benchmarks.papers.claims import Claim, Panel, Reproduction
@@ -29,7 +29,7 @@ def inhomogeneity(head: Head, degree: int, seed: int) -> Volume:
         np.interp(np.arange(length), (span.start, span.stop - 1), (-1, 1))
         for length, span in zip(head.brain.shape, extent(head.brain), strict=True)
     ]
-    phase = polygrid3d(*axes, coefficients)
+    phase = leggrid3d(*axes, coefficients)
     span = phase[head.brain].min(), phase[head.brain].max()
     return np.interp(phase, span, RANGE_RAD).astype(np.float32)
 

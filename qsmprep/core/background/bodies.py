@@ -5,13 +5,14 @@ from math import ceil
 
 import numpy as np
 
-from qsmprep.core.fft import convolve, fast_size
+from qsmprep.core.fft import convolve, fast_size, frequencies
 from qsmprep.core.masking.pieces import Pieces, fill_holes
 from qsmprep.core.physics import dipole_kernel
 from qsmprep.core.types import Grid, Labels, Mask, Volume
 from qsmprep.errors import InputError
 
 _LEAST_CAVITY_MM3 = 10.0  # smaller voids are as likely to be vessels or noise
+_BLUR_VOXELS = 0.6
 _MOST_LABELS = 32
 _EXTENSION = 0.25  # beyond each face, as a share of the longest side of the field of view
 
@@ -56,6 +57,10 @@ class BodyFields:
             ((p - n) // 2, (p - n + 1) // 2) for p, n in zip(padded, shape, strict=True)
         ]
         self._dipole = dipole_kernel(padded, grid)
+        # A sharp surface rings far into the object where B0 is oblique. A blur that is the same
+        # in all directions stops that, and leaves the field alone away from the surface.
+        for k in frequencies(padded, grid):
+            self._dipole *= np.exp(-2 * np.square(np.pi * _BLUR_VOXELS * max(grid.voxel_mm) * k))
 
     def of(self, body: Mask) -> Volume:
         """The field of a susceptibility of 1 ppm throughout the body, up to a constant."""

@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from qsmprep.core.background.sharp import interior
+from qsmprep.core.background.sharp import check_radius
 from qsmprep.core.distance import dilate, erode
 from qsmprep.core.fft import Box, convolve, frequencies
 from qsmprep.core.inversion.problem import require_fraction, require_positive
@@ -53,7 +53,7 @@ def harperella(
         raise SetupError(
             f"harperella: coil_degree must be from 0 to {HIGHEST_DEGREE}, not {coil_degree}."
         )
-    deep = interior(mask, grid, radius_mm)
+    check_radius(radius_mm)
     kept = erode(mask, _VOXELS, peel_voxels)
     if not kept.any():
         raise InputError(
@@ -76,7 +76,9 @@ def harperella(
 
     shell = dilate(known, grid, radius_mm) & ~known
     mean = sphere_kernel(box.shape, grid, radius_mm)
-    usual = convolve(sources, mean)[box.crop(deep)].mean()
+    deep = erode(box.crop(mask), grid, radius_mm)
+    # No sphere fits in a thin slab, and then the whole of it stands for the interior.
+    usual = convolve(sources, mean)[deep if deep.any() else known].mean()
     # Conjugate gradients on the normal equations take LSQR's steps with half its transforms.
     mean_twice = np.square(mean)
     exterior, iterations = solve_symmetric(

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from qsmprep.core.background.sharp import check_threshold, deconvolve, interior
 from qsmprep.core.distance import dilate
-from qsmprep.core.fft import Box, convolve
+from qsmprep.core.fft import Box, convolve, extent
 from qsmprep.core.kernels import kernel
 from qsmprep.core.phase.noise import field_weights
 from qsmprep.core.phase.pooling import pooled_phase
@@ -19,6 +19,7 @@ from qsmprep.errors import InputError, SetupError
 _RUN = 32
 # A phase that strays over half a turn from the centre's passes through this band on its way.
 _DOUBTFUL_TURNS = np.float32(0.4)
+_RADIUS_VOXELS, _LARGEST_RADIUS_MM = 6, 6.0
 _NOTABLE_LOSS = 0.05
 _REMEDY = "Lower radius_mm with --config, or use a method that unwraps, such as the default."
 
@@ -28,7 +29,7 @@ def lcu_sharp(
     mask: Mask,
     grid: Grid,
     *,
-    radius_mm: float = 3.0,
+    radius_mm: float | None = None,
     threshold: float = 0.05,
     doubtful_share: float = 0.02,
 ) -> Estimate:
@@ -37,10 +38,15 @@ def lcu_sharp(
     It equals SHARP on exactly unwrapped phase wherever the phase within a sphere stays within
     half a turn of that at its centre. The mask loses one radius, and each sphere in which more
     than ``doubtful_share`` of the voxels are nearly half a turn away; 1 keeps them all.
+
+    The radius is by default the paper's six voxels, but at most 6 mm, and small enough to leave
+    a third of a thin slab.
     """
     check_threshold(threshold)
     if not 0 <= doubtful_share <= 1:
         raise SetupError(f"lcu-sharp: doubtful_share must be from 0 to 1, not {doubtful_share}.")
+    if radius_mm is None:
+        radius_mm = _usual_radius_mm(mask, grid)
     inner = interior(mask, grid, radius_mm)
     phase, radians_per_ppm = pooled_phase(echoes, mask, grid)
     box = Box.around(mask, grid, radius_mm)
@@ -59,7 +65,8 @@ def lcu_sharp(
     local = box.restore(deconvolve(filtered, high_pass, threshold)) * inner
 
     dropped = float(1 - np.count_nonzero(valid) / spheres)
-    found = {"wrapped_share": float(near_wrap.sum() / spheres), "dropped_share": dropped}
+    wrapped = float(np.count_nonzero(near_wrap) / spheres)
+    found = {"radius_mm": radius_mm, "wrapped_share": wrapped, "dropped_share": dropped}
     warnings: tuple[str, ...] = ()
     if dropped > _NOTABLE_LOSS:
         warnings = (
@@ -67,6 +74,12 @@ def lcu_sharp(
             f"turn within {radius_mm:g} mm. {_REMEDY}",
         )
     return Estimate(local, inner, field_weights(echoes, inner, grid), found, warnings=warnings)
+
+
+def _usual_radius_mm(mask: Mask, grid: Grid) -> float:
+    sides = zip(extent(mask), grid.voxel_mm, strict=True)
+    thinnest_mm = min((span.stop - span.start) * size for span, size in sides)
+    return round(min(_RADIUS_VOXELS * min(grid.voxel_mm), _LARGEST_RADIUS_MM, thinnest_mm / 3), 4)
 
 
 def _beside_wraps(phase: Volume, inside: Mask) -> Mask:

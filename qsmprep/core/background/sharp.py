@@ -27,8 +27,7 @@ def sharp(
 
 def interior(mask: Mask, grid: Grid, radius_mm: float) -> Mask:
     """The voxels whose sphere lies inside the mask; there must be some."""
-    if not 0 < radius_mm <= 50:
-        raise SetupError(f"radius_mm is {radius_mm}. Give a radius above 0 and at most 50 mm.")
+    check_radius(radius_mm)
     inner = erode(mask, grid, radius_mm)
     if not inner.any():
         raise InputError(
@@ -36,6 +35,11 @@ def interior(mask: Mask, grid: Grid, radius_mm: float) -> Mask:
             "--config, or choose --background vsharp, whose spheres shrink to fit."
         )
     return inner
+
+
+def check_radius(radius_mm: float) -> None:
+    if not 0 < radius_mm <= 50:
+        raise SetupError(f"radius_mm is {radius_mm}. Give a radius above 0 and at most 50 mm.")
 
 
 def check_threshold(threshold: float) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from qsmprep.core.fft import Box, convolve, extent
 from qsmprep.core.phase.reliability import fill_gaps
 from qsmprep.core.phase.smooth_phase import smooth_phase
-from qsmprep.core.phase.wrapped import wrap
+from qsmprep.core.phase.wrapped import echoes_in, wrap
 from qsmprep.core.poisson import inverse_laplacian_kernel, masked_laplacian
 from qsmprep.core.smoothing import centres_mm
 from qsmprep.core.symmetric import solve_symmetric
@@ -15,6 +15,7 @@ from qsmprep.core.types import Echoes, Grid, Mask, Volume
 from qsmprep.errors import InputError
 
 _COIL_SMOOTHING_MM = 4.0
+_FLAT_RAD = 0.01
 _TOLERANCE = 2e-3
 _MOST_ITERATIONS = 40
 _VOXELS = Grid((1.0, 1.0, 1.0))
@@ -75,15 +76,14 @@ def pool_echoes(echoes: Echoes, mask: Mask, grid: Grid) -> Pooled:
     is. Voxels without signal are filled from their neighbours.
     """
     box = extent(mask)
-    magnitude, phase = echoes.magnitude[:, *box], echoes.phase[:, *box]
-    cropped = Echoes(magnitude, phase, echoes.times_s, echoes.frequency_mhz)
-    known = mask[box] & (magnitude[:2] > 0).all(axis=0)
+    cropped = echoes_in(echoes, box)
+    known = mask[box] & (cropped.magnitude[:2] > 0).all(axis=0)
     if not known.any():
         raise InputError("The magnitude is 0 throughout the mask. Check that they belong together.")
     measured, rate = first_difference(cropped)
     continuous = unwrap_laplacian(measured, known)
     remainder = (measured - continuous) * known
-    if len(phase) > 1:
+    if len(echoes.times_s) > 1:
         continuous = _refine(continuous / np.float32(rate), cropped, known, grid) * np.float32(rate)
     fill_gaps(continuous, known, mask[box] & ~known, grid)
     volumes = np.zeros((2, *mask.shape), np.float32)
@@ -101,6 +101,8 @@ def _refine(field: Volume, echoes: Echoes, known: Mask, grid: Grid) -> Volume:
     """
     positions = centres_mm(known.shape, grid.voxel_mm)
     rates = echoes.radians_per_ppm.astype(np.float32)
+    if np.ptp(echoes.phase[0][known]) < _FLAT_RAD:
+        rates -= rates[0]  # as after coil combination, which subtracts the first echo from all
     scale = known / np.float32(echoes.magnitude[0].max())
     tiny = np.float32(1e-20)
     # The first difference holds no news once its two echoes are in. It only steadies the start.

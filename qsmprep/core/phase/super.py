@@ -9,7 +9,7 @@ from qsmprep.core.inversion.problem import require_fraction, require_positive
 from qsmprep.core.phase.echo_fit import fit_field
 from qsmprep.core.phase.polynomial import HIGHEST_DEGREE, DifferenceFit
 from qsmprep.core.phase.pooling import circular_mean, first_difference
-from qsmprep.core.phase.wrapped import wrap
+from qsmprep.core.phase.wrapped import echoes_in, wrap
 from qsmprep.core.poisson import masked_laplacian
 from qsmprep.core.types import Echoes, Estimate, Grid, Mask, Volume
 from qsmprep.errors import InputError, SetupError
@@ -43,7 +43,7 @@ def super_field(
     require_fraction("super", magnitude_threshold=magnitude_threshold)
     box = extent(mask)
     inside = mask[box]
-    cropped = replace(echoes, magnitude=echoes.magnitude[:, *box], phase=echoes.phase[:, *box])
+    cropped = echoes_in(echoes, box)
     phase, rate = first_difference(cropped)
     magnitude = cropped.magnitude[:2].min(axis=0)
     bright = inside & (magnitude > magnitude_threshold * np.median(magnitude[inside]))
