@@ -68,9 +68,9 @@ def find_acquisitions(
         images = list(layout.images(subject))
         found.t1w[_valid_label(subject)] = _t1w(images, sessions, queries.get("t1w", {}))
         count = len(found.acquisitions)
-        for entities, group in _group(images, found):
-            if not sessions or group[0].levels.get("ses") in sessions:
-                _add(found, entities, group, layout, queries.get("gre", {}), options)
+        wanted = [image for image in images if not sessions or image.levels.get("ses") in sessions]
+        for entities, group in _group(wanted, found):
+            _add(found, entities, group, layout, queries.get("gre", {}), options)
         if len(found.acquisitions) == count:
             found.warnings.append(f"sub-{subject} has no gradient-echo phase to process.")
     found.warnings.extend(f"{path} cannot be read: {why}." for path, why in layout.unreadable)

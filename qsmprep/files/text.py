@@ -22,7 +22,7 @@ _DELIMITERS = "\t;,|"
 
 
 def read_text(path: str | PathLike[str], *, ascii_suffices: bool = False) -> str:
-    """The file's text, with ``\\n`` for each line end.
+    """The file's text, with ``\\n`` for each line end and a space for a no-break space.
 
     Bytes in a legacy code page are refused, since nothing says which page it is. A caller that
     needs only the ASCII in the file says so, and gets U+FFFD in their place.
@@ -41,7 +41,7 @@ def read_text(path: str | PathLike[str], *, ascii_suffices: bool = False) -> str
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Save it as plain text, in UTF-8.")
     text = re.sub(r"\r*\n|\r", "\n", text.replace("\ufeff", "")).rstrip("\x1a")
-    return unicodedata.normalize("NFC", text)
+    return unicodedata.normalize("NFC", text.replace("\xa0", " "))
 
 
 def _encoding(data: bytes) -> str:

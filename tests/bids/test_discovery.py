@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -211,8 +212,7 @@ def test_a_fault_fails_only_its_own_acquisition(tmp_path, add, spoil, message):
     spoil(add("sub-01"))
     bad, good = find_acquisitions(tmp_path).acquisitions
     assert (bad.scan, good.problem) == (None, None)
-    with pytest.raises(ValueError, match=message):
-        raise ValueError(bad.problem)
+    assert re.search(message, bad.problem)
 
 
 def test_a_filter_label_can_be_overruled_and_other_labels_pass(tmp_path, add):

@@ -233,12 +233,25 @@ def test_a_requested_sign_wins_and_is_questioned():
     assert decide_sign(head.echoes(), head.mask, head.grid, "GE", "+1")[1].warning is None
 
 
+def last_echo(echoes):
+    return Echoes(echoes.magnitude[-1:], echoes.phase[-1:], echoes.times_s[-1:], FREQUENCY_MHZ)
+
+
+@pytest.mark.parametrize("keep", [replace, last_echo])
+def test_dark_fluid_does_not_turn_the_sign(keep):
+    head = small_head(1)
+    fluid = head.brain & (head.chi < -0.015)  # less paramagnetic than what surrounds it
+    echoes = keep(head.times(np.where(fluid, 0.6, 1)).echoes())
+    assert decide_sign(echoes, head.mask, head.grid, "Siemens", "auto")[0] == 1
+
+
+@pytest.mark.parametrize("keep", [replace, last_echo])
 @pytest.mark.parametrize("snr", [np.inf, 50])
-def test_calcifications_alone_do_not_turn_the_sign(snr):
+def test_calcifications_alone_do_not_turn_the_sign(keep, snr):
     centres = [(0, 5, -18), (0, 5, 18), (10, -20, 0)]
     field = sum(sphere_field(SHAPE, GRID, 6, -0.5, centre) for centre in centres)
     dark = sum(ball(SHAPE, GRID, 6, centre) for centre in centres)
-    echoes = phantom(field, r2star=20 + 100 * dark, snr=snr)
+    echoes = keep(phantom(field, r2star=20 + 100 * dark, snr=snr))
     sign, decision = decide_sign(echoes, WATER, GRID, "Siemens", "auto")
     assert (sign, decision.warning) == (1, None)
     assert "inconclusive" in decision.outcome

@@ -132,7 +132,7 @@ def test_a_damaged_compressed_file_never_gives_wrong_voxels(tmp_path):
     data = path.read_bytes()
     for position in range(20, len(data) - 8, 37):
         path.write_bytes(data[:position] + bytes([data[position] ^ 0x55]) + data[position + 1 :])
-        with pytest.raises(InputError, match="image.nii.gz"):
+        with pytest.raises(InputError, match=r"image\.nii\.gz"):
             load(path)
 
 

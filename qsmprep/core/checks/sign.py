@@ -5,7 +5,7 @@ fast-decaying voxels must look like that of a positive source. With ``P = ∇²/
 field obeys ``∇²f = Pχ``, which holds whatever the background and needs no unwrapping.
 """
 
-from math import ceil, prod
+from math import prod
 from typing import Literal
 
 import numpy as np
@@ -22,8 +22,8 @@ _MOST_VOXELS = 1_500_000
 _MOST_RADIANS_PER_PPM = 30.0  # later echoes wrap from voxel to voxel around veins
 _FINEST_MM = 0.9  # finer voxels are averaged, or noise would swamp their second differences
 _BLOCK_MM = 12.0
-_RIM_MM = 5.0  # air and bone darken the edge of the mask too
-_SOURCE_QUANTILE = 0.95
+_RIM_MM = 8.0  # air and bone darken the edge of the mask too
+_SOURCE_QUANTILES = (0.92, 0.97, 0.99)
 _FAINTEST_SOURCE = 1e-3
 
 
@@ -101,12 +101,19 @@ def sign_score(echoes: Echoes, mask: Mask, grid: Grid) -> float:
         centred(np.log(np.where(inside, blocks(echo, sides)[voting], 1))) for echo in (first, late)
     )
     votes = np.zeros(voting.shape)
-    for darkness in (-log_late, log_first - log_late):
+    response_norms = np.linalg.norm(response, axis=1)
+    if len(echoes.times_s) > 1:
+        cues = [-log_late, log_first - log_late]
+    else:
+        # One echo shows no decay, and fluid can be as dark as a vein; but its field is flat.
+        strength = np.abs(response)
+        cues = [-log_late * strength / (strength.mean() or 1)]
+    for darkness in cues:
         # Only the darkest count: white matter decays faster than cortex, yet is diamagnetic.
-        floor = max(float(np.quantile(darkness[inside], _SOURCE_QUANTILE)), _FAINTEST_SOURCE)
-        sources = centred(np.maximum(darkness - floor, 0))
-        norms = np.sqrt(np.square(sources).sum(axis=1) * np.square(response).sum(axis=1))
-        votes[voting] += (sources * response).sum(axis=1) / np.where(norms > 0, norms, np.inf)
+        for floor in np.quantile(darkness[inside][::3], _SOURCE_QUANTILES).tolist():
+            sources = centred(np.maximum(darkness - max(floor, _FAINTEST_SOURCE), 0))
+            norms = np.linalg.norm(sources, axis=1) * response_norms
+            votes[voting] += (sources * response).sum(axis=1) / np.where(norms > 0, norms, np.inf)
     return _score_without_lesions(votes)
 
 
@@ -144,13 +151,15 @@ def _score_without_lesions(votes: NDArray[np.float64]) -> float:
 
 
 def _interior(mask: Mask, grid: Grid) -> Mask:
+    """The mask without its rim. Where the volume cuts it, only the outer voxels go."""
     inner = mask.copy()
     for axis, size in enumerate(grid.voxel_mm):
         view = np.moveaxis(inner, axis, 0)
-        view[[0, -1]] = False
-        for _ in range(min(ceil(_RIM_MM / size), len(view) // 4)):
-            view[1:-1] &= view[2:] & view[:-2]
-    return inner
+        for _ in range(min(round(_RIM_MM / size), len(view) // 4)):
+            pairs = view[1:] & view[:-1]
+            view[1:] &= pairs
+            view[:-1] &= pairs
+    return np.pad(inner[1:-1, 1:-1, 1:-1], 1) if min(mask.shape) > 2 else inner & False
 
 
 def _source_response(phase: Volume, grid: Grid) -> Volume:
