@@ -27,7 +27,7 @@ def fit_r2star(echoes: Echoes, mask: Mask) -> Volume:
     if len(echoes.times_s) < 2:
         raise InputError("R2* needs two or more echoes, and this scan has one.")
     r2star = np.zeros(mask.shape, np.float32)
-    usable = mask & (echoes.magnitude[0] > 0)
+    usable = mask & (echoes.magnitude[0] > 0) & (echoes.magnitude[1] > 0)
     if not usable.any():
         return r2star
     noise = np.float32(noise_sd(echoes, usable))
@@ -49,8 +49,8 @@ def t2star_s(r2star: Volume) -> Volume:
 
 
 def _fit_decay(snr: Volume, times_s: Volume) -> Volume:
-    power = np.square(snr) - 2
-    floored = np.maximum(power, np.float32(0.1))
+    power = np.square(snr)
+    floored = np.maximum(power - 2, np.float32(0.1))
     start, rate = _line(np.log(floored), floored, times_s)
     faint = np.flatnonzero(snr[-1] < _CLEAR_SNR)
     line, power = (start[faint], rate[faint]), power.take(faint, axis=1)
@@ -64,8 +64,9 @@ def _improve(start: Volume, rate: Volume, power: Volume, times_s: Volume) -> tup
     """One step of Fisher scoring for the logarithm of the first echo's power, and its rate."""
     model = np.exp(np.clip(start - rate * times_s, -8, 30))
     # A power's variance is 4 (model + 1). Bounding the misfit keeps the step from overshooting.
-    misfit = np.clip(power / model - 1, -3, 3)
-    start_step, rate_step = _line(misfit, model * (model / (model + 1)), times_s)
+    misfit = np.clip((power - 2) / model - 1, -3, 3)
+    measured = power > 0  # a magnitude of exactly 0 marks a missing value
+    start_step, rate_step = _line(misfit, model * (model / (model + 1)) * measured, times_s)
     return start + start_step, rate + rate_step
 
 

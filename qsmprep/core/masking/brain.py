@@ -17,10 +17,14 @@ from qsmprep.core.types import Echoes, Grid, Mask, Volume
 from qsmprep.errors import InputError, SetupError
 
 _SPACING_MM = 2.5
+_USUAL_ECHO_S = 0.012
+_BRAIN_RATE_SPREAD = 30.0  # R2* above the median, in 1/s
 # Marrow, nerves and muscle that are thinner than twice this are parted from the brain.
 _OPENING_MM, _REGROWTH_MM = 4.5, 7.5
 # Sulci, veins and lesions at the surface that are narrower than twice this stay inside.
 _CLOSING_MM = 8.0
+# Tissue this much darker than the dim end of the brain does not count towards thickness.
+_PARENCHYMA_MARGIN = 0.3
 # A slab may cut the brain into pieces. Those below this share of the largest are not brain.
 _SMALLEST_PIECE = 0.02
 # Where the blurred coarse mask lies between these, the scan's own voxels decide.
@@ -30,10 +34,10 @@ _SURELY_OUT, _SURELY_IN = 0.25, 0.8
 def brain_mask(echoes: Echoes, grid: Grid, *, threshold: float = 0.45) -> Mask:
     """The brain with its veins, its lesions and the fluid around it, without holes.
 
-    The echoes' root sum of squares is averaged onto a 2.5 mm grid and divided by its bias field.
-    A minimum cut finds the inside of the skull there, and thin tissue that came with it is
-    peeled off. The edge is then drawn on the scan's own grid, where the magnitude falls to
-    ``threshold`` times that of the nearby brain; a lower value gives a larger mask.
+    The echoes' root sum of squares is averaged onto a 2.5 mm grid and divided by its bias field,
+    less the noise floor. A minimum cut finds the inside of the skull there, and thin tissue that
+    came with it is peeled off. The edge is then drawn on the scan's own grid, where the magnitude
+    falls to ``threshold`` times that of the nearby brain; a lower value gives a larger mask.
     """
     if not 0 < threshold < 1:
         raise SetupError(f"The mask's threshold must lie between 0 and 1, not {threshold}.")
@@ -41,14 +45,16 @@ def brain_mask(echoes: Echoes, grid: Grid, *, threshold: float = 0.45) -> Mask:
     overview = Overview(magnitude.shape, grid, _SPACING_MM)
     coarse, image = overview.grid, overview.shrink(magnitude)
     floor = noise_floor(magnitude, image, coarse, len(echoes.times_s))
+    _found(blur(image, coarse.voxel_mm, 6.0) > 1.6 * floor)
     image = np.sqrt(np.maximum(image**2 - floor**2, 0))
-    _found(image > 0)
     level = tissue_level(image, coarse, floor)
-    relative = image / level
-    cavity, dim = inside_skull(relative, coarse)
+    image *= _further_decay(echoes, overview, image > BRIGHT * level)
+    cavity, dim = inside_skull(image / level, coarse)
     for _ in range(2):
         level = refined_level(level, image, cavity & (image > BRIGHT * level), coarse)
-    brain = _peel(cavity, image / level, coarse, threshold, max(threshold, dim - 0.3))
+    brain = _peel(
+        cavity, image / level, coarse, threshold, max(threshold, dim - _PARENCHYMA_MARGIN)
+    )
 
     soft = blur(brain, coarse.voxel_mm, 2.0)
     box = overview.reach(soft > 0.1)
@@ -59,6 +65,22 @@ def brain_mask(echoes: Echoes, grid: Grid, *, threshold: float = 0.45) -> Mask:
         large_pieces((inside > _SURELY_IN) | (bright & (inside > _SURELY_OUT)), _SMALLEST_PIECE)
     )
     return _found(mask)
+
+
+def _further_decay(echoes: Echoes, overview: Overview, tissue: Mask) -> Volume | float:
+    """What would be left, at a usual echo time, of all that decays much faster than brain.
+
+    After short echoes, marrow and the tissue of the skull base are as bright as the brain.
+    """
+    wait_s = _USUAL_ECHO_S - float(np.mean(echoes.times_s))
+    if len(echoes.times_s) < 2 or wait_s <= 0 or not tissue.any():
+        return 1.0
+    first, last = (overview.shrink(echoes.magnitude[echo]) for echo in (0, -1))
+    ratio = np.divide(first, last, out=np.ones_like(first), where=(first > 0) & (last > 0))
+    rate = np.log(ratio) / np.float32(echoes.times_s[-1] - echoes.times_s[0])
+    lower, median = np.percentile(rate[tissue], (16, 50)).tolist()
+    fastest_brain = median + max(2 * (median - lower), _BRAIN_RATE_SPREAD)
+    return np.exp(np.minimum(fastest_brain - rate, 0) * np.float32(wait_s))
 
 
 def _peel(cavity: Mask, relative: Volume, grid: Grid, faintest: float, parenchyma: float) -> Mask:

@@ -29,7 +29,7 @@ def combined_magnitude(echoes: Echoes) -> Volume:
 
 
 def typical_tissue(image: Volume) -> float:
-    """The median with each voxel counted by its energy, so that no amount of background sways it."""
+    """The median with each voxel counted by its energy, which the background hardly sways."""
     values = image[image > 0]
     values = np.sort(values[:: values.size // 200_000 + 1]).astype(float)
     energy = np.cumsum(np.minimum(values, values[int(0.998 * values.size)]) ** 2)

@@ -9,7 +9,7 @@ from qsmprep.core.types import Grid, Mask, Shape, Volume
 
 
 class Overview:
-    """A grid over the same field of view whose voxels are about ``spacing_mm``, or the scan's own."""
+    """The same field of view in voxels of about ``spacing_mm``, but no finer than the scan's."""
 
     def __init__(self, shape: Shape, grid: Grid, spacing_mm: float) -> None:
         spans = np.multiply(shape, grid.voxel_mm)

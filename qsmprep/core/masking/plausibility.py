@@ -8,7 +8,7 @@ from qsmprep.core.types import Grid, Mask
 _SMALLEST_ML, _LARGEST_ML = 300, 2300
 # The brainstem, and a graze of the vertex, leave the field of view through less than this.
 _LARGEST_HARMLESS_CUT_CM2 = 25
-# In thinner slabs deep grey matter comes out too low (Elkady et al. 2016; Karsa et al. 2019).
+# In thinner slabs deep grey matter comes out too low.
 _THIN_SLAB_MM = 60
 
 

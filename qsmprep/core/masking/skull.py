@@ -93,7 +93,7 @@ def _near_the_top(tissue: Mask, grid: Grid) -> Mask:
 
 
 def _find_core(relative: Volume, grid: Grid, dim: float, deep: Mask, cranium: Mask) -> _Core:
-    """Bone and fluid are darker than brain and fat is brighter; outside it, all are near."""
+    """Outside the brain, bone that is darker than it, or fat that is brighter, is never far."""
     likeness = np.clip(1 - (np.abs(relative - 1.025) - (1.025 - dim)) / 0.4, 0, 1)
     evenness = blur(likeness, grid.voxel_mm, 5.0)
     bulk = fill_holes(evenness > 0.85 * np.percentile(evenness[deep], 75))

@@ -84,7 +84,7 @@ def _grow(
     """
     tops = np.full(_CLASSES, -1, np.int32)
     queued = np.empty(below.size, np.int64)
-    free, used = -1, 0
+    free, used = np.int64(-1), np.int64(0)
     for seed in range(phase.size):
         if offered[seed] == 0:
             continue
@@ -99,13 +99,13 @@ def _grow(
                 target = voxel + strides[side // 2] * (1 - 2 * backwards)
                 if offered[target] == 0:
                     continue
-                cost = np.int64(costs[side // 2, target if backwards else voxel])
+                cost = int(costs[side // 2, target if backwards else voxel])
                 if cost + 1 < offered[target]:
                     offered[target] = cost + 1
                     slot = free if free >= 0 else used
                     free, used = (np.int64(below[slot]), used) if free >= 0 else (free, used + 1)
                     queued[slot], below[slot], tops[cost] = 8 * target + side, tops[cost], slot
-                    lowest = cost if cost < lowest else lowest
+                    lowest = min(cost, lowest)
             voxel = -1
             while voxel < 0 and lowest < _CLASSES:
                 slot = np.int64(tops[lowest])
@@ -143,11 +143,10 @@ def unwrap_best_path(
     trusted = _trusted_magnitude(magnitude, mask)
 
     def copy_in(block: slice) -> None:
-        inside, rated = mask[box][block], np.float32(1)
-        if magnitude is not None:
-            rated = np.clip(magnitude[box][block] / trusted, _LEAST_TRUST, 1)
+        inside = mask[box][block]
+        relative = 1.0 if magnitude is None else magnitude[box][block] / trusted
         np.copyto(values[inner][block], phase[box][block], where=inside)
-        np.copyto(trust[inner][block], rated, where=inside)
+        np.copyto(trust[inner][block], np.clip(relative, _LEAST_TRUST, 1), where=inside)
 
     over_blocks(copy_in, values[inner].shape)
     strides = (padded[1] * padded[2], padded[2], 1)

@@ -90,7 +90,7 @@ def _field_of_lines(
         precision /= 1 + lines.lever**2 * precision / (lines.intercept_precision + 1e-6)
     else:
         _fix_intercepts(lines, mask, grid, smoothing_mm, freedom)
-    misfit /= np.float32(_USUAL_MISFIT * max(np.median(_sample(misfit, mask)), freedom))
+    misfit /= np.float32(_USUAL_MISFIT * max(float(np.median(_sample(misfit, mask))), freedom))
     precision /= np.maximum(misfit, 1, out=misfit)
     return lines.slope_ppm, precision
 

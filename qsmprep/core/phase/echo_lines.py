@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qsmprep.core.blocks import over_blocks
 from qsmprep.core.phase.best_path import unwrap_best_path
@@ -90,39 +91,39 @@ def _turns_and_odd_phase(
         return 0, np.zeros(mask.shape, np.float32)
     weights = np.square(weights / weights.max())
     odd = np.arange(len(after)) % 2
-    off_line_per_odd = odd - reach * odd[partner]
+    per_odd = odd - reach * odd[partner]
 
-    means = (weights * np.cos(off_line)).sum((1, 2, 3)) + 1j * (weights * np.sin(off_line)).sum(
-        (1, 2, 3)
-    )
-    turns, level = _likeliest_offsets(means, reach, off_line_per_odd)
-
+    # How the odd phase varies, from one echo that it moves; its level is known only up to turns.
     witness = 2 if partner == 1 else partner - 1
-    rest = off_line[witness] - np.float32(
-        TURN * turns * reach[witness] + level * off_line_per_odd[witness]
-    )
     positions = centres_mm(mask.shape, grid.voxel_mm)
     sampled = [along[span] for along, span in zip(positions, some, strict=True)]
-    rest = smooth_phase(rest, weights[witness], sampled, _ODD_SIGMA_MM)
-    rest = unwrap_best_path(rest, np.ones(rest.shape, bool), grid, weights[witness] + 1e-3)
-    rest -= TURN * np.rint(np.median(rest[mask[some]]) / TURN)
-    odd_phase = (level + rest / off_line_per_odd[witness]).astype(np.float32)
-    return turns, along_axes(odd_phase, interpolators(positions, sampled))
+    trend = smooth_phase(off_line[witness], weights[witness], sampled, _ODD_SIGMA_MM)
+    trend = unwrap_best_path(trend, np.ones(trend.shape, bool), grid, weights[witness] + 1e-3)
+    trend -= np.median(trend[mask[some]])
+    trend /= per_odd[witness]
+
+    off_line -= per_odd.astype(np.float32)[:, None, None, None] * trend
+    cosines, sines = ((weights * part(off_line)).sum(axis=(1, 2, 3)) for part in (np.cos, np.sin))
+    turns, level = _likeliest_offsets(cosines + 1j * sines, reach, per_odd)
+    return turns, along_axes(trend + np.float32(level), interpolators(positions, sampled))
 
 
 def _likeliest_offsets(
-    means: np.ndarray, reach: np.ndarray, per_odd: np.ndarray
+    phasors: NDArray[np.complex64], reach: NDArray[np.float64], per_odd: NDArray[np.float64]
 ) -> tuple[int, float]:
-    """The whole turns and the mean odd phase that best explain each echo's mean phasor.
+    """The whole turns and the mean odd phase that best explain each echo's summed phasor.
 
     Evenly spaced echoes fit any turns alike. The smallest values then win: the scanner has tuned
     to the middle of the object.
     """
-    turns, levels = np.meshgrid(np.arange(-3, 4), np.linspace(-1.5, 1.5, 61))
+    turns, levels = np.meshgrid(np.arange(-3, 4), np.linspace(-1.5, 1.5, 301))
     expected = 2 * np.pi * turns[..., None] * reach + levels[..., None] * per_odd
-    agreement = (means * np.exp(-1j * expected)).real.sum(axis=-1) / np.abs(means).sum()
-    best = np.argmax(agreement - 0.01 * levels**2 - 0.001 * np.abs(turns))
-    return int(turns.flat[best]), float(levels.flat[best])
+    left = phasors * np.exp(-1j * expected) / np.abs(phasors).sum()
+    best = np.argmax(left.real.sum(axis=-1) - 0.01 * levels**2 - 0.001 * np.abs(turns))
+    # One step of least squares takes the level off the grid, and frees it from the preference.
+    rest = left.reshape(-1, len(phasors))[best]
+    step = rest.imag @ per_odd / (np.abs(rest) @ per_odd**2 + 1e-12)
+    return int(turns.flat[best]), float(levels.flat[best] + step)
 
 
 def _unwrap_in_time(phase: Volume, partner: int, rates: Volume) -> None:

@@ -41,7 +41,7 @@ def noise_sd(echoes: Echoes, mask: Mask, grid: Grid | None = None) -> float:
     ]
     offsets = np.array(list(product(*sides)))
     corners = origins[:, None] + offsets.T[:, :, None]
-    corners = corners[:, :, (corners[:, -1].T < mask.shape).all(axis=1)]
+    corners = corners[:, :, (mask.shape > corners[:, -1].T).all(axis=1)]
     magnitude = np.stack([echo[tuple(corners)] for echo in echoes.magnitude[:used]])
     whole = mask[tuple(corners)].all(axis=0) & (magnitude > 0).all(axis=(0, 1))
     if not whole.any():

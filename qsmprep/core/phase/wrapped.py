@@ -43,7 +43,7 @@ def _arctangent(sine: Volume, cosine: Volume, out: Volume) -> None:
 def angle(sine: Volume, cosine: Volume) -> Volume:
     """``np.arctan2`` in single precision, which NumPy vectorises on few processors."""
     out = np.empty(sine.shape, np.float32)
-    sine, cosine = (np.require(part, np.float32, "CW").ravel() for part in (sine, cosine))
+    sine, cosine = (np.require(part, np.float32, ["C", "W"]).ravel() for part in (sine, cosine))
     _arctangent(sine, cosine, out.ravel())
     return out
 
