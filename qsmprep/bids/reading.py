@@ -117,6 +117,9 @@ def _read(scan: Scan, sources: list[Source], options: InputOptions) -> Reading:
         restore_first_echo(echoes, first_echoes, geometry.grid)
         outcome = f"{len(coils)} combined, by each echo's product with the conjugate of the first"
         decisions.append(Decision("coils", outcome, {"count": len(coils)}))
+    elif sources[0].file.coil:
+        warning = "Only one coil was found, and the map is poor far from it. Add the other coils."
+        decisions.append(Decision("coils", "1, used alone", {"count": 1}, warning))
     decisions += _rescale(echoes)
     decisions += correct(echoes, scan, geometry, options)
     decisions += describe_geometry(geometry, sources[0].image, echoes.magnitude[0], scan.metadata)

@@ -298,6 +298,11 @@ def test_uncombined_coils_give_the_same_field(tmp_path, times_s, step):
     assert local_field_error(echoes, head) < 0.1
 
 
+def test_a_lone_coil_is_a_warning(tmp_path):
+    write_coils(tmp_path, HEAD, 1)
+    assert "Only one coil" in decision(read(tmp_path), "coils").warning
+
+
 def test_coils_that_cannot_be_combined(tmp_path):
     write_coils(tmp_path / "one", small_head(times_s=(0.02,)), 2)
     with pytest.raises(InputError, match=r"coil-1.*2 uncombined coils with a single echo"):
