@@ -27,8 +27,9 @@ def susceptibility_weighted(
 
     The echoes' squares are averaged by their time, and the phase is that gained between echoes.
     Its Laplacian, which holds neither wraps nor the background field, is integrated over about
-    ``high_pass_mm``, so that the sinuses leave no mark (after Eckstein et al. 2021). The phase
-    mask falls from 1 at no shift to 0 at a paramagnetic one of 0.2 ppm, and is applied ``power`` times.
+    ``high_pass_mm``, so that the sinuses leave little mark (after Eckstein et al. 2021). The phase
+    mask falls from 1 at no shift to 0 at a paramagnetic one of 0.2 ppm, and is applied ``power``
+    times.
     """
     if not 0 < high_pass_mm < np.inf:
         raise SetupError(f"high_pass_mm must be above 0, not {high_pass_mm}.")
@@ -37,7 +38,7 @@ def susceptibility_weighted(
     span = fft.extent(mask)
     inside, cropped = mask[span], echoes_in(echoes, span)
     phase, magnitude, radians_per_ppm = echo_difference(cropped)
-    known = ~dilate(~inside, grid, _RIM_MM) & (magnitude > 0)
+    known = ~dilate(~mask, grid, _RIM_MM)[span] & (magnitude > 0)
     phase = _high_pass(phase, known, grid, high_pass_mm)
     shares = (np.array(echoes.times_s) / sum(echoes.times_s)).astype(np.float32)
     # Short echoes hold little phase; more than doubling it would only bring out noise and ringing.
@@ -92,7 +93,7 @@ def _high_pass(phase: Volume, known: Mask, grid: Grid, reach_mm: float) -> Volum
         for length, size in zip(phase.shape, grid.voxel_mm, strict=True)
     )
     laplacian, per_mm2 = np.zeros(shape, np.float32), np.array(grid.voxel_mm, np.float32) ** -2
-    known = np.ascontiguousarray(known)
+    phase, known = np.require(phase, None, ["C", "W"]), np.ascontiguousarray(known)
     over_slabs(_wrapped_laplacian, max(len(phase) - 2, 0), phase, known, per_mm2, laplacian)
     spectrum = fft.forward(laplacian)
     spectrum *= 1 / (laplacian_kernel(shape, grid) - np.float32(reach_mm**-2))

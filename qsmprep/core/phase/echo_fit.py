@@ -14,8 +14,8 @@ from qsmprep.core.smoothing import Lattice, centres_mm
 from qsmprep.core.types import Echoes, Estimate, Grid, Mask, Volume
 from qsmprep.errors import InputError, SetupError
 
-# A misfit up to this many times the median one is put down to chance.
-_USUAL_MISFIT = 3.0
+# A misfit up to this many standard deviations above its mean is put down to chance.
+_CHANCE_DEVIATIONS = 3.0
 # A voxel's phase misses its mean field by about this share of the step to its neighbours.
 _STEP_ERROR = 0.007
 # Vessels and partial volume make the intercept this rough, in radians, under a smooth coil phase.
@@ -90,7 +90,10 @@ def _field_of_lines(
         precision /= 1 + lines.lever**2 * precision / (lines.intercept_precision + 1e-6)
     else:
         _fix_intercepts(lines, mask, grid, smoothing_mm, freedom)
-    misfit /= np.float32(_USUAL_MISFIT * max(float(np.median(_sample(misfit, mask))), freedom))
+    # Real scans fit worse than their noise alone would let them. Chi-square's median is about
+    # 0.6 below its degrees of freedom.
+    inflation = max(float(np.median(_sample(misfit, mask))) / (freedom - 0.6), 1)
+    misfit /= np.float32(inflation * (freedom + _CHANCE_DEVIATIONS * np.sqrt(2 * freedom)))
     precision /= np.maximum(misfit, 1, out=misfit)
     return lines.slope_ppm, precision
 
