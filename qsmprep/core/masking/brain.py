@@ -17,6 +17,7 @@ from qsmprep.core.types import Echoes, Grid, Mask, Volume
 from qsmprep.errors import InputError, SetupError
 
 _SPACING_MM = 2.5
+_CLEAR_OF_FLOOR = 1.6  # an image with no broad part this far above its floor is only noise
 _USUAL_ECHO_S = 0.012
 _BRAIN_RATE_SPREAD = 30.0  # R2* above the median, in 1/s
 # Marrow, nerves and muscle that are thinner than twice this are parted from the brain.
@@ -34,8 +35,8 @@ _SURELY_OUT, _SURELY_IN = 0.25, 0.8
 def brain_mask(echoes: Echoes, grid: Grid, *, threshold: float = 0.45) -> Mask:
     """The brain with its veins, its lesions and the fluid around it, without holes.
 
-    The echoes' root sum of squares is averaged onto a 2.5 mm grid and divided by its bias field,
-    less the noise floor. A minimum cut finds the inside of the skull there, and thin tissue that
+    The echoes' root sum of squares is averaged onto a 2.5 mm grid and rid of its noise floor and
+    its bias field. A minimum cut finds the inside of the skull there, and thin tissue that
     came with it is peeled off. The edge is then drawn on the scan's own grid, where the magnitude
     falls to ``threshold`` times that of the nearby brain; a lower value gives a larger mask.
     """
@@ -45,26 +46,15 @@ def brain_mask(echoes: Echoes, grid: Grid, *, threshold: float = 0.45) -> Mask:
     overview = Overview(magnitude.shape, grid, _SPACING_MM)
     coarse, image = overview.grid, overview.shrink(magnitude)
     floor = noise_floor(magnitude, image, coarse, len(echoes.times_s))
-    _found(blur(image, coarse.voxel_mm, 6.0) > 1.6 * floor)
+    _found(blur(image, coarse.voxel_mm, 6.0) > _CLEAR_OF_FLOOR * floor)
     image = np.sqrt(np.maximum(image**2 - floor**2, 0))
     level = tissue_level(image, coarse, floor)
     image *= _further_decay(echoes, overview, image > BRIGHT * level)
     cavity, dim = inside_skull(image / level, coarse)
     for _ in range(2):
         level = refined_level(level, image, cavity & (image > BRIGHT * level), coarse)
-    brain = _peel(
-        cavity, image / level, coarse, threshold, max(threshold, dim - _PARENCHYMA_MARGIN)
-    )
-
-    soft = blur(brain, coarse.voxel_mm, 2.0)
-    box = overview.reach(soft > 0.1)
-    inside = overview.enlarge(soft, box)
-    bright = magnitude[box] > overview.enlarge(np.hypot(threshold * level, floor), box)
-    mask = np.zeros(magnitude.shape, bool)
-    mask[box] = fill_holes(
-        large_pieces((inside > _SURELY_IN) | (bright & (inside > _SURELY_OUT)), _SMALLEST_PIECE)
-    )
-    return _found(mask)
+    brain = _peel(cavity, image / level, coarse, threshold, dim)
+    return _found(_draw_edge(brain, magnitude, np.hypot(threshold * level, floor), overview))
 
 
 def _further_decay(echoes: Echoes, overview: Overview, tissue: Mask) -> Volume | float:
@@ -83,14 +73,27 @@ def _further_decay(echoes: Echoes, overview: Overview, tissue: Mask) -> Volume |
     return np.exp(np.minimum(fastest_brain - rate, 0) * np.float32(wait_s))
 
 
-def _peel(cavity: Mask, relative: Volume, grid: Grid, faintest: float, parenchyma: float) -> Mask:
+def _peel(cavity: Mask, relative: Volume, grid: Grid, faintest: float, dim: float) -> Mask:
     """What lies close round the thick parts of the cavity's tissue."""
+    parenchyma = max(faintest, dim - _PARENCHYMA_MARGIN)
     thick = _erode(fill_holes(cavity & (relative > parenchyma)), grid, _OPENING_MM)
     core = large_pieces(_found(thick), _SMALLEST_PIECE)
     brain = cavity & (relative > faintest) & dilate(core, grid, _REGROWTH_MM)
     hull = _erode(fill_holes(dilate(brain, grid, _CLOSING_MM)), grid, _CLOSING_MM)
     # Large dark ventricles or lesions may have looked like the outside to the cut.
     return fill_holes((hull & cavity) | _erode(hull, grid, _CLOSING_MM))
+
+
+def _draw_edge(brain: Mask, magnitude: Volume, faintest: Volume, overview: Overview) -> Mask:
+    """The coarse brain on the scan's grid, with the bright voxels along its surface."""
+    soft = blur(brain, overview.grid.voxel_mm, 2.0)
+    box = overview.reach(soft > 0.1)
+    share = overview.enlarge(soft, box)
+    bright = magnitude[box] > overview.enlarge(faintest, box)
+    inside = (share > _SURELY_IN) | (bright & (share > _SURELY_OUT))
+    mask = np.zeros(magnitude.shape, bool)
+    mask[box] = fill_holes(large_pieces(inside, _SMALLEST_PIECE))
+    return mask
 
 
 def _erode(mask: Mask, grid: Grid, radius_mm: float) -> Mask:
