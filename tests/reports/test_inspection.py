@@ -16,6 +16,7 @@ from qsmprep.core.types import Decision
 from qsmprep.files.geometry import Geometry
 from qsmprep.reports.assessment import assess
 from qsmprep.reports.maps import MethodMaps
+from qsmprep.reports.measures import MEASURES
 from tests.support.inspection import inspect, made_up_maps
 
 SVG = "{http://www.w3.org/2000/svg}"
@@ -169,3 +170,16 @@ def test_sign_evidence_is_for_the_sign_that_was_used(score, sign, is_brain):
     assert quality.scan["sign_evidence"] == score * sign
     warned = "sign_evidence" in [warning.measure for warning in quality.warnings]
     assert warned == (is_brain and score * sign < 0)
+
+
+def test_one_warning_names_the_methods_that_fail_a_measure():
+    warnings = assess(_methods_that_share_nothing()).warnings
+    (coverage,) = (warning for warning in warnings if warning.measure == "coverage_percent")
+    assert coverage.methods == ["super"]
+    assert coverage.finding.startswith("Coverage is 0.0% with super; expected: at least")
+
+
+def test_the_manual_gives_each_measure_with_its_limit(pytestconfig):
+    manual = (pytestconfig.rootpath / "docs" / "reports.md").read_text()
+    for name, measure in MEASURES.items():
+        assert f"| `{name}` | {measure.expected or 'none'}{' †' * measure.brain_only} |" in manual
