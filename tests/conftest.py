@@ -7,6 +7,8 @@ from hypothesis import settings
 
 from benchmarks import head_phantom
 from qsmprep.files.digests import file_digest
+from tests.support.datasets import write_dataset
+from tests.support.running import run
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -34,3 +36,12 @@ def simulated_head(pytestconfig):
         return cache / preset
 
     return simulate
+
+
+@pytest.fixture(scope="session")
+def undisturbed(tmp_path_factory):
+    """A dataset of three small heads, and the output of one plain run. Never write to them."""
+    folder = tmp_path_factory.mktemp("undisturbed")
+    dataset = write_dataset(folder / "raw", ["sub-01", "sub-02", "sub-03"])
+    run(dataset, folder / "out")
+    return dataset, folder / "out"

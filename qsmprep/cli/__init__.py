@@ -1,13 +1,17 @@
 """The command line."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
+from typing import NoReturn
 
 from qsmprep.cli.parser import build_parser
 from qsmprep.errors import QsmprepError
 
 __all__ = ["main"]
+
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 200_000
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -31,3 +35,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
             print(f"qsmprep: error: {describe_os_error(error)}", file=sys.stderr)
     return 2
+
+
+def run_and_exit() -> NoReturn:
+    """The ``qsmprep`` program: ``main``, spared two costs that only a whole process may skip."""
+    # Collecting garbage would scan the libraries' own objects over and over while they load.
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+    status = main()
+    gc.freeze()  # and once more on the way out
+    sys.exit(status)

@@ -44,7 +44,8 @@ def _describe(plan: Plan) -> None:
     parameters = recipe.auxiliary[f"{recipe.mask}-mask"]
     mask, _, doubts = find_mask(echoes, geometry, recipe.mask, parameters, plan.reused.mask)
     vendor = plan.scan.metadata.get("Manufacturer")
-    sign = decide_sign(echoes, mask, geometry.grid, vendor, recipe.phase_sign)[1]
+    is_brain = recipe.mask == "brain"
+    sign = decide_sign(echoes, mask, geometry.grid, vendor, recipe.phase_sign, is_brain=is_brain)[1]
     for decision in (*reading.decisions, *doubts, sign, *plan.blank.decisions):
         say(f"  {decision.topic}: {decision.outcome}")
         if decision.warning:

@@ -1,7 +1,7 @@
 """From settings to a plan for each acquisition. Nothing is written here."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -85,7 +85,7 @@ class Study:
         inputs = [*scan_files, *reused.files, *anatomy.files]
         with limit_threads(settings.omp_nthreads):
             digests = dict(zip(inputs, thread_map(_digest, inputs), strict=True))
-        options = settings.configuration.input
+        options = asdict(InputOptions(**settings.configuration.input))
         scan_fingerprint = _fingerprint(scan, options, [digests[file] for file in scan_files])
         reports = not settings.choices.no_reports
         everything = (digests, self.recipe, reused, anatomy, self.links, reports)
@@ -102,7 +102,7 @@ class Study:
             Budget(
                 settings.omp_nthreads,
                 voxels=prod(geometry.shape),
-                echoes=len({time for file in scan.files for time in file.echo_times_s}),
+                echoes=len(scan.echo_times_s),
             ),
             reports,
             self.blank(

@@ -156,6 +156,7 @@ def _take_mask(file: str, geometry: Geometry) -> tuple[Mask, list[Decision]]:
 
 class _CheckSignInputSpec(EchoesInputSpec):
     mask = File(exists=True, mandatory=True)
+    mask_kind = traits.Enum("brain", "signal", usedefault=True, desc="only a brain gives evidence")
     requested = traits.Enum("auto", "+1", "-1", usedefault=True)
     metadata = traits.Dict(usedefault=True, desc="from ReadScan, for the vendor's convention")
     scan_decisions = traits.List(traits.Dict, usedefault=True)
@@ -178,6 +179,13 @@ class CheckSign(Interface):
         echoes, geometry = self._load_echoes()
         mask = load_volume(inputs.mask, geometry, "mask", bool)
         vendor = inputs.metadata.get("Manufacturer")
-        sign, decision = decide_sign(echoes, mask, geometry.grid, vendor, inputs.requested)
+        sign, decision = decide_sign(
+            echoes,
+            mask,
+            geometry.grid,
+            vendor,
+            inputs.requested,
+            is_brain=inputs.mask_kind == "brain",
+        )
         decisions = [*inputs.scan_decisions, *inputs.mask_decisions, asdict(decision)]
         return {"phase_sign": sign, "decisions": decisions}

@@ -74,6 +74,8 @@ class Brain:
         sizes = np.array(self.geometry.grid.voxel_mm)
         steps = np.maximum(1, np.round(voxel_mm / sizes)).astype(int)
         margins = np.ceil(_MARGIN_MM / sizes).astype(int)
+        if steps.max() == 1:  # nitransforms fails on a warp that covers part of the same grid
+            margins = np.array(self.mask.shape)
         box = tuple(
             slice(max(0, span.start - margin), span.stop + margin)
             for span, margin in zip(extent(self.mask), margins, strict=True)

@@ -60,7 +60,11 @@ def init_scan_wf(
     }
     mask = masks.pop(recipe.mask)
     sign = budget.node(
-        CheckSign(requested=recipe.phase_sign), "sign", "phase sign", volumes=6, reads_echoes=True
+        CheckSign(requested=recipe.phase_sign, mask_kind=recipe.mask),
+        "sign",
+        "phase sign",
+        volumes=6,
+        reads_echoes=True,
     )
     r2star = budget.node(
         FitR2star(parameters=recipe.auxiliary["r2star"]),

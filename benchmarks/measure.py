@@ -1,0 +1,115 @@
+"""Timing the real command in FFT pairs, and each of its steps.
+
+Run as a module, this is the command itself, noting each node's time and memory in a file.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median
+
+_NOTES = "QSMPREP_BENCHMARK_NOTES"
+
+
+@dataclass(frozen=True)
+class StepCost:
+    title: str
+    seconds: float
+    peak_mb: float
+    declared_mb: float
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    pair_s: float  # the unit, taken just before and just after
+    peak_mb: float
+    steps: tuple[StepCost, ...]
+
+    @property
+    def pairs(self) -> float:
+        return self.seconds / self.pair_s
+
+    def step(self, words: str) -> StepCost:
+        return next(step for step in self.steps if words in step.title)
+
+
+def fft_pair_s() -> float:
+    """SciPy's rfftn and irfftn on a 192 × 224 × 160 float32 array, with two workers."""
+    import numpy as np
+    from scipy import fft
+
+    volume = np.random.default_rng(0).standard_normal((192, 224, 160), np.float32)
+    times = []
+    for _ in range(9):
+        start = time.perf_counter()
+        fft.irfftn(fft.rfftn(volume, workers=2), volume.shape, workers=2)
+        times.append(time.perf_counter() - start)
+    return median(times)
+
+
+def measure(*arguments: object, by_step: bool = False, env: dict[str, str] | None = None) -> Cost:
+    """Run ``qsmprep`` with these arguments; OUT stands for a new output folder."""
+    with tempfile.TemporaryDirectory() as folder:
+        notes, peak = Path(folder, "notes"), Path(folder, "peak")
+        words = [f"{folder}/out" if word == "OUT" else str(word) for word in arguments]
+        command = [sys.executable, "-m", __name__ if by_step else "qsmprep", *words]
+        before_s = fft_pair_s()
+        # A child's peak memory starts from its parent's, so a small process stands between.
+        subprocess.run(
+            [sys.executable, "-S", "-c", _WATCHER, peak, *command],
+            env={**os.environ, _NOTES: str(notes), **(env or {})},
+            stdout=subprocess.DEVNULL,
+            check=True,
+        )
+        seconds, peak_kb = map(float, peak.read_text().split())
+        lines = notes.read_text().splitlines() if by_step else []
+        steps = tuple(StepCost(*json.loads(line)) for line in lines)
+    peak_mb = max([peak_kb / 1024, *(step.peak_mb for step in steps)])
+    return Cost(seconds, (before_s + fft_pair_s()) / 2, peak_mb, steps)
+
+
+def typical(*arguments: object, by_step: bool = False, repeats: int = 3) -> Cost:
+    """The median of several runs."""
+    costs = [measure(*arguments, by_step=by_step) for _ in range(repeats)]
+    return sorted(costs, key=lambda cost: cost.pairs)[repeats // 2]
+
+
+_WATCHER = """
+import os, sys, time
+start = time.perf_counter()
+_, status, usage = os.wait4(os.spawnv(os.P_NOWAIT, sys.argv[2], sys.argv[2:]), 0)
+with open(sys.argv[1], "w") as file:
+    print(time.perf_counter() - start, usage.ru_maxrss, file=file)
+sys.exit(os.waitstatus_to_exitcode(status))
+"""
+
+
+def _run_with_notes() -> None:
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # as the command does before NumPy loads
+    from qsmprep.cli import run_and_exit
+    from qsmprep.workflows.nodes import TitledNode
+
+    run = TitledNode.run
+
+    def noted(node: TitledNode, updatehash: bool = False) -> object:
+        Path("/proc/self/clear_refs").write_text("5")  # resets Linux's mark of the peak
+        start = time.perf_counter()
+        result = run(node, updatehash)
+        seconds = time.perf_counter() - start
+        peak_kb = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+        with Path(os.environ[_NOTES]).open("a") as file:
+            print(json.dumps([node.title, seconds, peak_kb / 1024, node.mem_gb * 1024]), file=file)
+        return result
+
+    TitledNode.run = noted
+    run_and_exit()
+
+
+if __name__ == "__main__":
+    _run_with_notes()

@@ -1,0 +1,112 @@
+"""Finding templates and atlases in a TemplateFlow home that the tests make."""
+
+import numpy as np
+import pytest
+import requests
+
+from qsmprep.errors import InputError, SetupError
+from qsmprep.spaces import registration
+from qsmprep.spaces.atlases import find_atlas
+from qsmprep.spaces.templates import DEFAULT_TEMPLATE, find_spaces, find_template
+from tests.support.datasets import write_image
+
+LABELS = np.random.default_rng(0).integers(0, 4, (20, 20, 20)).astype(np.int16)
+TABLE = "index\tname\n0\tnothing\n1\tleft-putamen\n2\tright-putamen\n3\tthird-ventricle\n"
+PREFIX = f"tpl-{DEFAULT_TEMPLATE}/tpl-{DEFAULT_TEMPLATE}"
+
+
+@pytest.fixture(autouse=True)
+def home(tmp_path, monkeypatch):
+    def offline(*arguments, **options):
+        raise requests.ConnectionError
+
+    monkeypatch.setattr(requests, "get", offline)
+    monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path / "home"))
+    return tmp_path / "home"
+
+
+def add(home, name):
+    return write_image(home / f"{PREFIX}_{name}.nii.gz", LABELS, np.eye(4))
+
+
+def test_files_at_hand_are_used_and_the_home_is_left_alone(home):
+    files = [
+        add(home, name) for name in ("res-02_T1w", "res-02_desc-brain_mask", "res-01_atlas-A_dseg")
+    ]
+    (home / f"{PREFIX}_atlas-A_dseg.tsv").write_text(TABLE)
+    template = find_template(DEFAULT_TEMPLATE)
+    assert (template.image, template.mask) == (str(files[0]), str(files[1]))
+    (space,) = find_spaces(f"{DEFAULT_TEMPLATE}:res-2")
+    assert (space.resolution, space.grid_file) == ("2", str(files[0]))
+    assert find_atlas("A").image == str(files[2])
+    assert len(list(home.rglob("*.*"))) == 4
+
+
+def test_a_missing_file_is_downloaded_through_templateflows_client(home, tmp_path, monkeypatch):
+    content = write_image(tmp_path / "served.nii.gz", LABELS, np.eye(4)).open("rb")
+    asked = []
+
+    def serve(url, **options):
+        asked.append(url)
+        response = requests.Response()
+        response.status_code, response.raw = 200, content
+        return response
+
+    monkeypatch.setattr(requests, "get", serve)
+    with content:
+        atlas = find_atlas("MASSP20")
+    assert [url.rpartition("_res-01_")[2] for url in asked] == ["atlas-MASSP20_dseg.nii.gz"]
+    assert [atlas.names[i] for i in atlas.regions_named("Putamen")] == [
+        "left-putamen",
+        "right-putamen",
+    ]
+    assert len(atlas.ventricles) == 4
+
+
+def test_a_missing_empty_or_cut_template_says_how_to_fetch_it(home):
+    for _ in ("missing", "listed, but empty"):
+        with pytest.raises(
+            SetupError, match=r"desc-brain_T1w.nii.gz is empty.*tf\.get\('MNI152NLin2009cAsym'"
+        ):
+            find_spaces(DEFAULT_TEMPLATE)
+    with pytest.raises(SetupError, match=f"Did you mean '{DEFAULT_TEMPLATE}'"):
+        find_spaces("MNI152NLin2009cAsim")
+    file = add(home, "res-01_desc-brain_T1w")
+    file.write_bytes(file.read_bytes()[:-200])
+    with pytest.raises(SetupError, match=r"is cut or damaged.*tf\.get"):
+        find_spaces(DEFAULT_TEMPLATE)
+
+
+@pytest.mark.parametrize("text", ["MNI:rez-2", "../MNI", "T1w:res-2", "MNI:res-"])
+def test_a_malformed_space_is_refused(text):
+    with pytest.raises(SetupError, match=text):
+        find_spaces(text)
+
+
+def test_a_users_atlas_with_a_table_from_a_spreadsheet(tmp_path):
+    image = write_image(tmp_path / "my atlas_dseg.nii.gz", LABELS.astype(np.float32), np.eye(4))
+    table = tmp_path / "my atlas_dseg.tsv"
+    with pytest.raises(InputError, match="no table of names"):
+        find_atlas(str(image))
+    table.write_bytes(TABLE.replace("\n", "\r\n").replace("index", "Index").encode("utf-16"))
+    atlas = find_atlas(str(image))
+    assert (atlas.name, atlas.space) == ("myatlas", DEFAULT_TEMPLATE)
+    assert atlas.regions_named("right-putamen, 3") == [2, 3]
+    with pytest.raises(SetupError, match="Did you mean 'left-putamen'"):
+        atlas.regions_named("left-putamin")
+    for faulty, words in (
+        (TABLE + "2\tagain\n", "repeated"),
+        (TABLE.replace("3\t", "4\t"), r"labels \[3\]"),
+    ):
+        table.write_text(faulty)
+        with pytest.raises(InputError, match=words):
+            find_atlas(str(image))
+    write_image(image, LABELS / 3, np.eye(4))
+    with pytest.raises(InputError, match="no label image"):
+        find_atlas(str(image))
+
+
+def test_without_ants_the_message_names_the_install_command(monkeypatch):
+    monkeypatch.setattr(registration, "find_spec", lambda name: None)
+    with pytest.raises(SetupError, match="pip install"):
+        registration.require_ants()
