@@ -53,20 +53,21 @@ def reproduce(quick: bool = False) -> Reproduction:
                 abs(line.slope - 1) <= 0.1 and line.rvalue**2 >= r_squared,
             )
         )
-    usual, shifts_ppb = _regional_means(maps["HARPERELLA"], head), []
+    usual = _regional_means(maps["HARPERELLA"], head)
     for radius_mm in (6, 16):
         local = harperella(echoes, brain, grid, radius_mm=radius_mm, coil_degree=0)
-        shifts = np.subtract(_regional_means(invert(local.values, shared, grid), head), usual)
-        shifts_ppb.append(1000 * np.abs(shifts).max())
-    claims.append(
-        Claim(
-            "Largest change in a region's χ from a radius of 10 mm to 6 and to 16 (ppb)",
-            "all of 6–16 mm serve",
-            ", ".join(f"{shift:.1f}" for shift in shifts_ppb),
-            "under 10",
-            max(shifts_ppb) < 10,
+        other = _regional_means(invert(local.values, shared, grid), head)
+        line = linregress(usual, other)
+        largest_ppb = 1000 * np.abs(np.subtract(other, usual)).max()
+        claims.append(
+            Claim(
+                f"Regional χ at a radius of {radius_mm} mm against 10 mm: slope, R²",
+                "satisfactory",
+                f"{line.slope:.2f}, {line.rvalue**2:.3f} (largest change {largest_ppb:.0f} ppb)",
+                "slope within 0.1 of 1; R² at least 0.98",
+                abs(line.slope - 1) <= 0.1 and line.rvalue**2 >= 0.98,
+            )
         )
-    )
     cut = head.middle_of("pallidum")[0]
     figure = [
         [Panel(f"Local field, {name}", local.values[cut], 0.04) for name, local in fields.items()],

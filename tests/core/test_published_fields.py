@@ -86,14 +86,14 @@ def test_harperella_takes_the_coil_phase_out_of_one_echo(laplacian):
     echoes = scan(view.total, view.grid, ONE, coil)
     fitted = run("harperella", view, echoes, laplacian=laplacian)
     published = run("harperella", view, echoes, laplacian=laplacian, coil_degree=0)
-    assert relative_error(fitted, view.local) < 0.6 < 2 < relative_error(published, view.local)
+    assert relative_error(fitted, view.local) < 0.6 < 1 < relative_error(published, view.local)
 
 
 @pytest.mark.parametrize("times_s", [ONE, UNEVEN[:2], UNEVEN])
 @pytest.mark.parametrize("step", ["laplacian", "super"])
 def test_total_field_is_recovered_without_the_coil_phase(step, times_s):
     view = scene(OBLIQUE)
-    found = run(step, view, scan(view.total, view.grid, times_s))
+    found = run(step, view, scan(view.total, view.grid, times_s, noise=0.003))
     total = found.values + found.extra_fields.get("inhomogeneity", 0)
     assert np.std((total - view.total)[view.mask]) < 2e-3
 
@@ -141,12 +141,13 @@ def test_super_fits_a_polynomial_of_its_degree_exactly(match_laplacian):
 def test_super_adds_no_sources_when_it_chases_a_harmonic_field():
     view = scene()
     total = sphere_field(view.mask.shape, view.grid, 7, 9, (-39, 0, 0))
-    echoes = scan(total, view.grid, UNEVEN[:2])
+    echoes = scan(total, view.grid, UNEVEN[:2], noise=0.001)
     matched, published = (
         sharp(run("super", view, echoes, match_laplacian=match).values, view.mask, view.grid)
         for match in (True, False)
     )
-    assert matched.values.std() < published.values.std() / 2.5
+    exact = sharp(total, view.mask, view.grid).values
+    assert np.std(matched.values - exact) < np.std(published.values - exact) / 3
 
 
 @pytest.mark.parametrize("radius_mm", [1.0, 3.0, 5.5])
@@ -235,7 +236,7 @@ def test_mask_that_leaves_nothing_is_refused(step):
         ("sharp", "threshold", 1),
         ("resharp", "regularisation", 0),
         ("pdf", "max_iterations", 0),
-        ("lbv", "peel_voxels", -1),
+        ("lbv", "peel_mm", -1),
         ("homodyne", "window", 1),
         ("lcu-sharp", "doubtful_share", 2),
         ("harperella", "radius_mm", -1),

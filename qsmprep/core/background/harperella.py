@@ -4,6 +4,7 @@ from typing import Literal
 
 import numpy as np
 
+from qsmprep.core.background.peeling import peeled
 from qsmprep.core.background.sharp import check_radius
 from qsmprep.core.distance import dilate, erode
 from qsmprep.core.fft import Box, convolve, frequencies
@@ -15,9 +16,8 @@ from qsmprep.core.poisson import inverse_laplacian_kernel, masked_laplacian
 from qsmprep.core.spheres import sphere_kernel
 from qsmprep.core.symmetric import solve_symmetric
 from qsmprep.core.types import Echoes, Estimate, Grid, Mask, Volume
-from qsmprep.errors import InputError, SetupError
+from qsmprep.errors import SetupError
 
-_VOXELS = Grid((1.0, 1.0, 1.0))
 _ONE_ECHO_DEGREE = 6
 
 
@@ -28,7 +28,7 @@ def harperella(
     *,
     radius_mm: float = 10.0,
     laplacian: Literal["sine-cosine", "wrapped-steps"] = "sine-cosine",
-    peel_voxels: int = 2,
+    peel_mm: float = 4.0,
     coil_degree: int | None = None,
     tolerance: float = 1e-3,
     max_iterations: int = 30,
@@ -37,15 +37,13 @@ def harperella(
 
     The background has no Laplacian inside the mask. Outside, where it cannot be measured, the
     Laplacian is chosen in a shell of one radius so that its spherical mean is as even as in the
-    interior. The outer ``peel_voxels`` of the mask, whose Laplacian is wrong, join that shell.
+    interior. The outer ``peel_mm`` of the mask, whose Laplacian is wrong, join that shell.
 
     The coil phase is not harmonic, and one echo cannot tell it from the field. The Laplacian of
     a polynomial of ``coil_degree`` is therefore fitted and removed; with several echoes, or a
     degree below 2, none is.
     """
-    require_positive(
-        "harperella", peel_voxels=peel_voxels, tolerance=tolerance, max_iterations=max_iterations
-    )
+    require_positive("harperella", tolerance=tolerance, max_iterations=max_iterations)
     require_fraction("harperella", tolerance=tolerance)
     if coil_degree is None:
         coil_degree = _ONE_ECHO_DEGREE if len(echoes.times_s) == 1 else 0
@@ -54,12 +52,7 @@ def harperella(
             f"harperella: coil_degree must be from 0 to {HIGHEST_DEGREE}, not {coil_degree}."
         )
     check_radius(radius_mm)
-    kept = erode(mask, _VOXELS, peel_voxels)
-    if not kept.any():
-        raise InputError(
-            f"The mask is under {2 * peel_voxels + 1} voxels thick, so HARPERELLA leaves nothing. "
-            "Check that the mask covers the object, or lower peel_voxels with --config."
-        )
+    kept = peeled(mask, grid, peel_mm, least_voxels=2)
     phase, radians_per_ppm = pooled_phase(echoes, mask, grid)
     box = Box.around(mask, grid, radius_mm)
     phase, known = box.crop(phase), box.crop(kept)

@@ -86,8 +86,8 @@ def _beside_wraps(phase: Volume, inside: Mask) -> Mask:
     """One voxel of each pair of neighbours that lie more than half a turn apart."""
     beside = np.zeros(phase.shape, bool)
     for axis in range(3):
-        values, within, out = (np.moveaxis(volume, axis, 0) for volume in (phase, inside, beside))
-        out[:-1] |= (np.abs(values[1:] - values[:-1]) > np.pi) & within[1:] & within[:-1]
+        jumps = np.abs(np.roll(phase, -1, axis) - phase) > np.pi
+        beside |= jumps & inside & np.roll(inside, -1, axis)
     return beside
 
 

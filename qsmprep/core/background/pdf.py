@@ -4,6 +4,7 @@ import numpy as np
 
 from qsmprep.core.fft import Box, convolve
 from qsmprep.core.inversion.problem import relative_weights, require_fraction, require_positive
+from qsmprep.core.masking.pieces import joined_to
 from qsmprep.core.physics import dipole_kernel
 from qsmprep.core.symmetric import solve_symmetric
 from qsmprep.core.types import Estimate, Grid, Mask, Volume
@@ -17,16 +18,18 @@ def pdf(
     grid: Grid,
     weights: Volume | None = None,
     *,
+    least_weight: float = 0.3,
     tolerance: float = 1e-4,
     max_iterations: int = 60,
 ) -> Estimate:
     """Remove the background by projection onto dipole fields (Liu et al. 2011).
 
-    The mask is kept whole. Sources just inside it look like sources just outside, so the outer
-    few millimetres lose some of their own field.
+    Sources just inside the mask look like sources just outside, so the outer few millimetres
+    lose some of their own field. Voxels with under ``least_weight`` of the median weight hardly
+    bind the fit, and are left out of the result where they reach the surface.
     """
     require_positive("pdf", tolerance=tolerance, max_iterations=max_iterations)
-    require_fraction("pdf", tolerance=tolerance)
+    require_fraction("pdf", tolerance=tolerance, least_weight=least_weight)
     box = Box.around(mask, grid, _MARGIN_MM)
     inside = box.crop(mask)
     trust = np.square(relative_weights(inside if weights is None else box.crop(weights), inside))
@@ -44,5 +47,6 @@ def pdf(
         tolerance,
         max_iterations,
     )
-    local = box.restore(total - convolve(sources, dipole)) * mask
-    return Estimate(local, mask, found={"iterations": iterations})
+    kept = box.restore(~joined_to(outside | (trust < least_weight**2), outside))
+    local = box.restore(total - convolve(sources, dipole)) * kept
+    return Estimate(local, kept, found={"iterations": iterations})

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from qsmprep.core.distance import depth_mm
 from qsmprep.core.types import Grid, Mask, Shape, Volume
 
-Matrix = NDArray[np.float64]
+Matrix = NDArray[np.floating]
 
 HIGHEST_DEGREE = 14  # beyond it the normal equations lose their precision
 # A Laplacian counts fully from this depth on; nearer the surface it is mostly error.
