@@ -23,7 +23,7 @@ def vsharp(
     weights: Volume | None = None,
     *,
     radii_mm: tuple[float, ...] = (12.0, 6.0, 3.0),
-    threshold: float = 0.05,
+    threshold: float = 0.02,
     surface_mm: float = 2.0,
     least_weight: float = 0.1,
 ) -> Estimate:

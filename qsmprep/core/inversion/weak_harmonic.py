@@ -1,60 +1,101 @@
-"""Total-variation dipole inversion with a harmonic remainder."""
+"""The default inversion: total variation with a harmonic remainder, weighted by the data."""
 
 import numpy as np
 
 from qsmprep.core import fft
-from qsmprep.core.kernels import kernel
-from qsmprep.core.physics import dipole_kernel, laplacian_kernel
-from qsmprep.core.threads import over_slabs
+from qsmprep.core.inversion.edge_costs import EdgeCosts
+from qsmprep.core.inversion.field_spectra import FieldSpectra, Profile, measure_spectra
+from qsmprep.core.inversion.harmonic_admm import solve_sparse_map
+from qsmprep.core.inversion.texture import add_texture, texture_strength
 from qsmprep.core.types import Estimate, Grid, Mask, Volume
+from qsmprep.errors import InputError, SetupError
 
-
-@kernel
-def _shrink(start: int, stop: int, chi: Volume, state: Volume, limit: float) -> None:
-    n0, n1, n2 = chi.shape
-    for i in range(start, stop):
-        for j in range(n1):
-            for k in range(n2):
-                ahead = (chi[(i + 1) % n0, j, k], chi[i, (j + 1) % n1, k], chi[i, j, (k + 1) % n2])
-                for axis in range(3):
-                    old = state[axis, i, j, k]
-                    shrunk = old - min(max(old, -limit), limit)
-                    state[axis, i, j, k] += 1.6 * (ahead[axis] - chi[i, j, k] - shrunk)
+_MARGIN_MM = 3.0  # enough, since a field that wraps around the box is harmonic in the mask
+_VARIATION_PER_PPM = 60.0  # the prior on a step between two voxels
+_MOST_WEIGHT = 1.2
+_TILT_PER_MM, _TILT_POWER = 0.3, 1.3
+_NOT_ZERO_PPM = 1e-12
 
 
 def weak_harmonic(
     field: Volume,
     mask: Mask,
     grid: Grid,
-    weights: Volume | None,
+    weights: Volume | None = None,
+    magnitude: Volume | None = None,
+    r2star: Volume | None = None,
     *,
-    smoothing: float = 5e-4,
+    smoothing: float = 1.0,
+    texture: float | None = None,
+    r2star_edges: bool = True,
     iterations: int = 12,
 ) -> Estimate:
-    """Invert a local field in ppm (Milovic et al. 2019)."""
-    box = fft.Box.around(mask, grid, 6.0)
-    shape, inside = box.shape, box.crop(mask)
-    measured = box.crop(field) * inside
-    trust = inside.astype(np.float32) if weights is None else box.crop(weights) * inside
-    trust = np.square(trust / np.median(trust[inside]))
-    dipole, laplacian = dipole_kernel(shape, grid), laplacian_kernel(shape, Grid((1.0, 1.0, 1.0)))
-    a, b, c = 0.3 * dipole**2 - 60 * smoothing * laplacian, 0.3 * dipole, 0.3 + 5 * laplacian**2
-    a[0, 0, 0] = 1
-    determinant = a * c - b * b
-    data_share, harmonic_share = trust / (trust + 0.3), np.where(inside, 5 / 155, 1).astype("f4")
-    edges = np.zeros((3, *shape), np.float32)
-    data, source = measured.copy(), np.zeros(shape, np.float32)
-    for _ in range(iterations):
-        fitted, allowed = data + data_share * (measured - data), harmonic_share * source
-        target = edges - 2 * edges.clip(-1 / 60, 1 / 60)
-        divergence = sum(np.roll(target[n], 1, n) - target[n] for n in range(3))
-        pull = 0.3 * fft.forward(2 * fitted - data)
-        first = dipole * pull + 60 * smoothing * fft.forward(np.asarray(divergence))
-        second = pull + 5 * laplacian * fft.forward(2 * allowed - source)
-        chi_k = (c * first - b * second) / determinant
-        rest_k = (a * second - b * first) / determinant
-        data += 1.6 * (fft.inverse(dipole * chi_k + rest_k, shape) - fitted)
-        source += 1.6 * (fft.inverse(laplacian * rest_k, shape) - allowed)
-        chi = fft.inverse(chi_k, shape)
-        over_slabs(_shrink, shape[0], chi, edges, 1 / 60)
-    return Estimate(box.restore(chi * inside), mask)
+    """Turn a local field into susceptibility, both in ppm (after Milovic et al. 2019).
+
+    The regularisation follows from the error that is measured in the field, and ``smoothing``
+    multiplies it. ``texture`` is how much of the residual is taken for tissue, from 0 to about
+    2. The magnitude stands in for missing weights. The map's mean is 0.
+    """
+    if smoothing <= 0:
+        raise SetupError(f"weak-harmonic: smoothing must be above 0, not {smoothing}.")
+    if texture is not None and texture < 0:
+        raise SetupError(f"weak-harmonic: texture must be 0 or more, not {texture}.")
+    if iterations < 2:
+        raise SetupError(f"weak-harmonic: iterations must be 2 or more, not {iterations}.")
+
+    box = fft.Box.around(mask, grid, _MARGIN_MM)
+    inside = box.crop(mask)
+
+    def cropped(volume: Volume) -> Volume:
+        return np.where(inside, box.crop(volume), 0).astype(np.float32, copy=False)
+
+    local = cropped(field)
+    given = magnitude if weights is None else weights
+    trust = inside.astype(np.float32) if given is None else _relative(cropped(given))
+    spectra = measure_spectra(local, inside, grid, trust)
+    shells = spectra.shells
+    guide = cropped(r2star) if r2star_edges and r2star is not None else None
+    costs = EdgeCosts(inside, grid, shells, guide)
+    weight = smoothing * _VARIATION_PER_PPM * spectra.white * shells.voxel_mm
+    chi, residual = solve_sparse_map(
+        local, inside, grid, trust, shells, _smooth_error(spectra), costs, weight, iterations
+    )
+    voxels = np.count_nonzero(inside)
+    if texture is None:
+        texture = texture_strength(residual, spectra, voxels)
+    add_texture(chi, residual, spectra, texture)
+
+    values = fft.inverse(chi, box.shape, local)
+    values -= values[inside].mean()
+    values[values == 0] = _NOT_ZERO_PPM  # 0 means "no value" in the map that is written
+    values *= inside
+    found = {
+        "noise_ppm": float(np.sqrt(spectra.white)),
+        "variation_weight": weight,
+        "texture": texture,
+        "r2star_agreement": costs.agreement,
+    }
+    return Estimate(box.restore(values), mask, found=found)
+
+
+def _relative(weights: Volume) -> Volume:
+    """The weights over their median, in place. Capped: a bright voxel has other errors too."""
+    positive = weights[weights > 0]
+    if positive.size == 0:
+        raise InputError(
+            "The weights or the magnitude are 0 throughout the mask. "
+            "Check that they belong to this field."
+        )
+    weights /= np.median(positive)
+    return np.clip(weights, 0, _MOST_WEIGHT, out=weights)
+
+
+def _smooth_error(spectra: FieldSpectra) -> Profile:
+    """The error beyond white noise, as a multiple of it.
+
+    Total variation counts neighbouring steps as independent, and so overcharges broad
+    structure. Discounting the error at low frequencies makes up for that.
+    """
+    squared = spectra.shells.per_mm**2
+    tilt = (squared / (squared + _TILT_PER_MM**2)) ** (_TILT_POWER / 2)
+    return (spectra.error / spectra.white - 1) * tilt
