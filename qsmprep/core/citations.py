@@ -142,6 +142,13 @@ CITATIONS = {
         (2019, 81, "1399"),
         "10.1002/mrm.27483",
     ),
+    "sadananthan2010": Citation(
+        "Sadananthan SA, Zheng W, Chee MWL, Zagorodnov V",
+        "Skull stripping using graph cuts",
+        "NeuroImage",
+        (2010, 49, "225"),
+        "10.1016/j.neuroimage.2009.08.050",
+    ),
     "schofield2003": Citation(
         "Schofield MA, Zhu Y",
         "Fast phase unwrapping algorithm for interferometric applications",
@@ -163,13 +170,6 @@ CITATIONS = {
         _MRM,
         (2009, 62, "1510"),
         "10.1002/mrm.22135",
-    ),
-    "smith2002": Citation(
-        "Smith SM",
-        "Fast robust automated brain extraction",
-        "Human Brain Mapping",
-        (2002, 17, "143"),
-        "10.1002/hbm.10062",
     ),
     "sun2014": Citation(
         "Sun H, Wilman AH",

@@ -26,10 +26,13 @@ def find_ventricles(
     mask: Mask,
     grid: Grid,
     *,
-    most_r2star_per_s: float = 7.0,
+    most_r2star_share: float = 0.4,
     least_depth_mm: float = 25.0,
 ) -> Mask:
-    """The large pools of slowly decaying fluid deep in the brain."""
+    """The large pools of slowly decaying fluid deep in the brain.
+
+    Their R2* is below a share of the brain's median, which follows the field strength.
+    """
     from scipy import ndimage
 
     # Smoothing quiets the noise, and draws the edge in from the tissue that decays faster.
@@ -40,7 +43,7 @@ def find_ventricles(
         np.pad(mask, [(n, n) for n in reach], "edge"), grid.voxel_mm, least_depth_mm + 1
     )
     deep = depth[tuple(slice(n, -n) for n in reach)] > least_depth_mm
-    pools, _ = ndimage.label(deep & (smooth < most_r2star_per_s))
+    pools, _ = ndimage.label(deep & (smooth < most_r2star_share * np.median(smooth[mask])))
     volumes_ml = np.bincount(pools.ravel()) * np.prod(grid.voxel_mm) / 1000
     volumes_ml[0] = 0
     if volumes_ml.max() < _LEAST_VENTRICLE_ML:

@@ -38,7 +38,7 @@ class FitR2star(Interface):
         r2star = fit_r2star(
             echoes, load_volume(self.inputs.mask, geometry, "mask", bool), **parameters
         )
-        sentence = "R2* was fitted to the magnitude as a single exponential decay"
+        sentence = "R2* was fitted as one exponential decay of the magnitude above its noise floor"
         return {
             "r2star": save(r2star, geometry, folder / "r2star.nii"),
             "t2star": save(t2star_s(r2star), geometry, folder / "t2star.nii"),

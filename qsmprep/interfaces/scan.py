@@ -24,7 +24,10 @@ from qsmprep.files.volumes import load_resampled_mask, load_volume, root_sum_of_
 from qsmprep.interfaces.base import EchoesInputSpec, InputSpec, Interface
 
 _MASK_ENTRIES = {
-    "brain": ("The brain was extracted from the bias-corrected magnitude", "smith2002"),
+    "brain": (
+        "The brain was cut from the bias-corrected magnitude along the surface of least signal",
+        "sadananthan2010",
+    ),
     "signal": ("All voxels with signal were included, without brain extraction",),
 }
 

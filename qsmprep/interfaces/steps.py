@@ -199,6 +199,7 @@ class Reference(Interface):
     def _compute(self, folder: Path) -> dict[str, Any]:
         history, name = dict(self.inputs.history), self.inputs.region_name
         chi_file, mean_ppm, sentence = history["chi"], 0.0, "The values were not referenced"
+        size = {}
         if self._given("region"):
             geometry = open_image(chi_file)[1]
             chi = load_volume(chi_file, geometry, "map")
@@ -208,7 +209,8 @@ class Reference(Interface):
             )
             chi, mean_ppm = subtract_reference(chi, mask, region)
             chi_file = save(chi, geometry, folder / "chi.nii")
+            size["voxels"] = int(np.count_nonzero(region & mask))
             sentence = f"Values are in ppm, relative to the mean of the region '{name}'"
-        done = entry("reference", sentence, found={"region": name, "value_ppm": mean_ppm})
+        done = entry("reference", sentence, found={"region": name, "value_ppm": mean_ppm, **size})
         history = _history(history, done, chi=chi_file, method=self.inputs.method)
         return {"chi": chi_file, "chi_mask": history["chi_mask"], "history": history}
