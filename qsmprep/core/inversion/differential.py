@@ -27,6 +27,7 @@ from qsmprep.core.inversion.phase_laplacian import field_laplacian, slope_weight
 from qsmprep.core.inversion.problem import Problem, require_fraction, require_positive
 from qsmprep.core.inversion.splitting import SquaredTerm
 from qsmprep.core.masking.brightness import combined_magnitude
+from qsmprep.core.masking.pieces import fill_holes, large_pieces
 from qsmprep.core.physics import laplacian_kernel
 from qsmprep.core.poisson import inverse_laplacian_kernel
 from qsmprep.core.types import Echoes, Estimate, Grid, Mask, Shape, Spectrum, Volume
@@ -35,6 +36,7 @@ from qsmprep.errors import InputError
 _WEIGHT_PER_NOISE = 0.15
 _LEAST_NOISE_PPM = 1e-4  # a simulation without noise still needs its regularisation
 _MAXIMUM_PERCENTILE = 99  # a few bright vessels are not the signal's maximum
+_SMALLEST_PIECE = 1e-3  # of the largest; a speck's field is all background
 _HARMONIC_PENALTY = 0.3
 # The misfit counts MLh times the square of a length, and a long one holds it at 0. One echo still
 # has the coil's phase, which is smooth but not harmonic; a short length lets h take that up too.
@@ -53,7 +55,7 @@ def differential(
     signal_threshold: float = 0.1,
     skip_residues: bool = True,
     regularisation: float | None = None,
-    edge_fraction: float = 0.3,
+    edge_fraction: float = 0.1,
     merit: bool = False,
     tolerance: float = 0.03,
     max_steps: int = 10,
@@ -62,8 +64,10 @@ def differential(
 
     Minimises ``‖W(exp(−iGMLf) − exp(−iGMPχ))‖² + λ‖W_G ∇χ‖₁`` by Gauss-Newton. M, where the map
     has values, is the part of ``mask`` above ``signal_threshold`` of the maximum magnitude,
-    without its surface. ``skip_residues`` also leaves out voxels whose wrapped steps contradict
+    without its surface. ``skip_residues`` also peels off voxels whose wrapped steps contradict
     each other, which the paper keeps. The other parameters are those of ``medi``.
+
+    A source without signal counts as background, and separate pieces of M share no zero.
     """
     require_positive("differential", regularisation=regularisation, max_steps=max_steps)
     require_fraction(
@@ -76,7 +80,9 @@ def differential(
     tissue = _signal_interior(magnitude, mask, signal_threshold)
     laplacian, residues = field_laplacian(echoes, grid)
     if skip_residues:
-        tissue &= ~residues
+        # Those that tissue encloses stay, or a bleed would be cut out and count as background.
+        tissue &= fill_holes(tissue & ~residues)
+    tissue = large_pieces(tissue, _SMALLEST_PIECE)
     if not tissue.any():
         raise InputError(
             "The differential method found no voxel that has usable signal on all six sides. "
