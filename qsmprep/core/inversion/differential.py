@@ -109,7 +109,7 @@ def source_kernel(shape: Shape, grid: Grid) -> Volume:
         centred.append(b * np.sin(2 * np.pi * size * k) / size)
         kernel += np.square(2 * b * np.sin(np.pi * size * k) / size) - np.square(centred[-1])
     kernel += np.square(sum(centred))
-    return kernel
+    return kernel.astype(np.float32, copy=False)
 
 
 def _signal_interior(magnitude: Volume, mask: Mask, threshold: float) -> Mask:
@@ -131,7 +131,7 @@ def _integrated(laplacian: Problem) -> Problem:
     shape, grid, outside = laplacian.box.shape, laplacian.grid, ~laplacian.mask
     # A periodic G balances the sources with a uniform sink, which must not reach into M.
     sink = laplacian.field.sum(dtype=np.float64) / np.count_nonzero(outside)
-    sources = laplacian.field - np.float32(sink) * outside
+    sources = np.where(outside, np.float32(-sink), laplacian.field)
     green = inverse_laplacian_kernel(shape, grid)
     return replace(
         laplacian, field=fft.convolve(sources, green), dipole=green * source_kernel(shape, grid)

@@ -35,6 +35,7 @@ def ilsqr(
     The first solve is regularised by stopping at a relative residual of ``tolerance``. Streaks
     are confined to where the dipole kernel is below ``cone_threshold``, and are whatever makes
     the map smoothest away from its edges. ``max_iterations`` limits each of the two solves.
+    Strong compact sources, such as bleeds, read about a third too low and keep some streaks.
     """
     require_positive(
         "ilsqr", tolerance=tolerance, cone_threshold=cone_threshold, max_iterations=max_iterations

@@ -33,13 +33,14 @@ class Problem:
         inside = box.crop(mask)
         scaled = relative_weights(inside if weights is None else box.crop(weights), inside)
         dipole = dipole_kernel(box.shape, grid)
-        return cls(_within(box.crop(field), inside), scaled, inside, grid, box, dipole)
+        return cls(_within(box.crop(field), scaled > 0), scaled, inside, grid, box, dipole)
 
     def noise_ppm(self) -> float:
         """The standard deviation, at weight 1, of the part of the field that no dipole explains."""
         cone = np.abs(self.dipole) < _CONE
-        power = np.abs(fft.forward(self.field * self.weights)[cone]) ** 2
-        return float(np.sqrt(power.mean(dtype=np.float64) / np.count_nonzero(self.weights)))
+        power = np.abs(fft.forward(self.field * self.weights)) ** 2
+        in_cone = spectrum_mean(power * cone) / spectrum_mean(cone)
+        return float(np.sqrt(in_cone / np.count_nonzero(self.weights)))
 
     def estimate(self, chi: Volume, **found: Any) -> Estimate:
         """A map in the box as the step's result, with a mean of 0 in the mask."""
@@ -57,6 +58,12 @@ def relative_weights(weights: Volume | Mask, mask: Mask) -> Volume:
         )
     scaled /= np.median(positive)
     return np.clip(scaled, 0, _LARGEST_WEIGHT, out=scaled)
+
+
+def spectrum_mean(half: Volume | Mask) -> float:
+    """The mean over a box's whole spectrum: all planes but the first and last stand for two."""
+    planes = half.mean(axis=(0, 1), dtype=np.float64)
+    return float((planes[1:] + planes[:-1]).mean() / 2)
 
 
 def require_positive(step: str, **parameters: float | None) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from qsmprep.core import fft
-from qsmprep.core.inversion.problem import Problem
+from qsmprep.core.inversion.problem import Problem, spectrum_mean
 from qsmprep.core.types import Estimate, Grid, Mask, Volume
 from qsmprep.errors import SetupError
 
@@ -25,7 +25,7 @@ def tkd(
         raise SetupError(f"tkd: threshold must be above 0 and at most 2/3, not {threshold}.")
     problem = Problem.around(field, mask, grid)
     inverse = truncated_inverse(problem.dipole, threshold)
-    retained = _mean_of_full_spectrum(inverse * problem.dipole)
+    retained = spectrum_mean(inverse * problem.dipole)
     if correct_underestimation:
         inverse /= retained
     return problem.estimate(fft.convolve(problem.field, inverse), point_spread_height=retained)
@@ -36,9 +36,3 @@ def truncated_inverse(dipole: Volume, threshold: float) -> Volume:
     # Samples exactly on the cone would otherwise take their sign from rounding.
     sign = np.sign(dipole) * (np.abs(dipole) > 1e-6)
     return sign / np.maximum(np.abs(dipole), np.float32(threshold))
-
-
-def _mean_of_full_spectrum(half: Volume) -> float:
-    """All planes of a half spectrum but its first and last stand for two; the size is even."""
-    planes = half.mean(axis=(0, 1), dtype=np.float64)
-    return float((planes[1:] + planes[:-1]).mean() / 2)
