@@ -44,7 +44,7 @@ def start_logging(file: Path | None, verbose: int) -> None:
         handlers[-1].setFormatter(logging.Formatter("%(asctime)s %(name)s %(message)s"))
     logging.raiseExceptions = False  # a full disk is reported once, by the write that needs it
     logging.captureWarnings(True)
-    for name in ("qsmprep", "nipype", "nibabel.global", "py.warnings"):
+    for name in ("qsmprep", "nipype", "nibabel.global", "matplotlib", "py.warnings"):
         logger = logging.getLogger(name)
         echo = [logging.StreamHandler()] if verbose > 1 and name != "qsmprep" else []
         logger.handlers, logger.propagate = [*handlers, *echo], False
