@@ -1,4 +1,4 @@
-"""The quick form of each paper's experiment reaches the claims that the full one does."""
+"""The quick form of each paper's experiment reaches its claims."""
 
 import pytest
 from PIL import Image
