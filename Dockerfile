@@ -14,12 +14,15 @@ ENV PATH=/opt/qsmprep/bin:/usr/local/bin:/usr/bin:/bin \
 
 FROM python AS dependencies
 RUN apt-get update \
- && apt-get install -y --no-install-recommends python3-venv \
+ && apt-get install -y --no-install-recommends binutils python3-venv \
  && rm -rf /var/lib/apt/lists/*
 COPY docker/requirements.txt /src/docker/
 RUN python3 -m venv /opt/qsmprep \
  && pip install --no-cache-dir --no-deps -r /src/docker/requirements.txt \
- && find /opt/qsmprep/lib -type d -name tests -prune -exec rm -rf {} +
+ && find /opt/qsmprep/lib -type d -name tests -prune -exec rm -rf {} + \
+ && find /opt/qsmprep/lib -type f \( -name '*.c' -o -name '*.cpp' -o -name '*.pyx' \) -delete \
+ && cd /opt/qsmprep/lib/python3*/site-packages \
+ && strip llvmlite/binding/*.so ants/lib*.so
 
 FROM dependencies AS build
 COPY . /src

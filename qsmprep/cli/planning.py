@@ -17,7 +17,7 @@ from qsmprep.bids.reuse import Derivatives
 from qsmprep.bids.scan import Acquisition, InputOptions
 from qsmprep.cli.settings import Settings
 from qsmprep.core.recipe import Recipe, make_recipe
-from qsmprep.core.table import Form
+from qsmprep.core.table import STEPS, Form
 from qsmprep.core.threads import limit_threads, thread_map
 from qsmprep.core.types import Decision
 from qsmprep.errors import InputError, SetupError
@@ -90,6 +90,13 @@ class Study:
         reports = not settings.choices.no_reports
         everything = (digests, self.recipe, reused, anatomy, self.links, reports)
         decisions = list(anatomy.decisions)
+        if self.recipe.mask == "brain":
+            steps = {name: STEPS[name] for chain in self.recipe.chains for name in chain.steps}
+            decisions += [
+                Decision(name, "run on a brain", warning=step.warning_in_a_brain)
+                for name, step in steps.items()
+                if step.warning_in_a_brain
+            ]
         if at_hand.folders:
             decisions.append(_describe_reuse(inputs, at_hand))
         plan = Plan(

@@ -32,6 +32,7 @@ class Step:
     citations: tuple[str, ...]
     volumes: float  # peak memory beyond its input, in float32 volumes of the scan's size
     extra_fields: Mapping[str, str] = field(default_factory=dict)  # desc label: description
+    warning_in_a_brain: str = ""
 
     @property
     def stage(self) -> Stage:
@@ -127,7 +128,7 @@ _STEPS = (
         "background.homodyne:homodyne",
         "phase",
         "local field",
-        "The phase was high-pass filtered by homodyne division",
+        "The phase was high-pass filtered by homodyne division (window of {window} samples)",
         ("haacke2004",),
         volumes=16,
     ),
@@ -146,10 +147,12 @@ _STEPS = (
         "background.forward_fit:forward_fit",
         "phase",
         "local field",
-        "The field of the object's geometry and an eddy-current polynomial were fitted together "
-        "to the unwrapped phase, and removed",
+        "The field of the object's geometry and an eddy-current polynomial of degree {degree} "
+        "were fitted together to the unwrapped phase, and removed",
         ("liu_forward",),
-        volumes=30,
+        volumes=40,
+        warning_in_a_brain="forward-fit is meant for a specimen in gel. In a head it leaves much "
+        "of the background in the map: do not report its values.",
     ),
     Step(
         "harperella",
@@ -157,7 +160,7 @@ _STEPS = (
         "phase",
         "local field",
         "The phase was unwrapped and its background removed in one step by HARPERELLA "
-        "(radius {radius_mm} mm)",
+        "(radius {radius_mm} mm, without the outer {peel_mm} mm)",
         ("li2014",),
         volumes=24,
     ),

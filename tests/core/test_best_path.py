@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from qsmprep.core.phase.best_path import unwrap_best_path
+from qsmprep.core.phase.echo_fit import fit_field
 from qsmprep.core.phase.wrapped import angle, echo_difference, wrap
 from qsmprep.core.threads import limit_threads
 from qsmprep.core.types import Echoes, Grid
@@ -91,3 +92,25 @@ def test_the_echo_difference_holds_the_field_and_no_coil_phase(times_ms):
     echoes = Echoes(np.ones_like(phase), phase, tuple(t / 1000 for t in times_ms), 128.0)
     gained, _, radians_per_ppm = echo_difference(echoes)
     np.testing.assert_allclose(gained / radians_per_ppm, field, atol=1e-5)
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_an_open_ended_fringe_line_tears_one_sheet_and_the_field_does_without(axis):
+    rng, shape = np.random.default_rng(axis), (40, 40, 40)
+    first, second = np.delete(np.indices(shape), axis, 0) - 17.3
+    winding = (first + 1j * second) / np.hypot(first, second)
+    magnitude = np.tanh(np.hypot(first, second) / 3).astype(np.float32)
+    smooth = 0.1 * steep_phase(shape, rng)
+    phase, mask = wrapped(smooth + np.angle(winding)), np.ones(shape, bool)
+    result = unwrap_best_path(phase, mask, GRID, magnitude)
+    tears = sum((np.abs(np.diff(result, axis=along)) > np.pi).sum() for along in range(3))
+    assert 0 < tears < 1.5 * 40**2
+
+    echoes = Echoes(magnitude[None], phase[None], (0.01,), 100.0)
+    total = fit_field(echoes, mask, GRID)
+    # What is left must be harmonic, for background removal to take.
+    left = ndimage.laplace(total.values * echoes.radians_per_ppm[0] - smooth)
+    assert np.abs(left[ndimage.binary_erosion(magnitude > 0.99, iterations=2)]).max() < 0.05
+    assert any("fringe line" in warning for warning in total.warnings)
+    clean = fit_field(Echoes(magnitude[None], wrapped(smooth)[None], (0.01,), 100.0), mask, GRID)
+    assert not any("fringe line" in warning for warning in clean.warnings)

@@ -20,6 +20,8 @@ _SAFE_QUALITY = 0.6
 # Magnitudes above this share of the median are equally trusted.
 _TRUSTED_MAGNITUDE = 0.7
 _LEAST_TRUST = 1e-6
+# Whole turns across more than this share of steps that are safe, or nearly, make a tear.
+_NEARLY_SAFE_CLASS, _TORN_SHARE = 16, 2e-4
 _PI = np.float32(np.pi)
 
 
@@ -69,6 +71,17 @@ def _rate_steps(
 
 
 @kernel
+def _count_tears(
+    start: int, stop: int, phase: Volume, costs: NDArray[np.uint8], stride: int
+) -> int:
+    here, there, own = phase[start:stop], phase[start + stride : stop + stride], costs[start:stop]
+    count = 0
+    for index in range(here.size):
+        count += (own[index] < _NEARLY_SAFE_CLASS) & (abs(there[index] - here[index]) > _PI)
+    return count
+
+
+@kernel
 def _grow(
     phase: Volume,
     costs: NDArray[np.uint8],
@@ -76,13 +89,15 @@ def _grow(
     offered: NDArray[np.uint8],
     below: NDArray[np.int32],
     order: NDArray[np.int32],
+    oldest_first: bool,
 ) -> None:
     """Unwrap in place by Prim's algorithm, with one stack of steps for each class of cost.
 
     ``offered`` is 1 + the class of the best step queued to a voxel, and 0 once it needs none.
     ``below`` links the stacks. A step is queued as 8 × its target + the side that it comes from.
+    With ``oldest_first`` it goes to the bottom of its stack, and the front spreads evenly.
     """
-    tops = np.full(_CLASSES, -1, np.int32)
+    tops, bottoms = np.full(_CLASSES, -1, np.int32), np.empty(_CLASSES, np.int32)
     queued = np.empty(below.size, np.int64)
     free, used = np.int64(-1), np.int64(0)
     for seed in range(phase.size):
@@ -104,7 +119,12 @@ def _grow(
                     offered[target] = cost + 1
                     slot = free if free >= 0 else used
                     free, used = (np.int64(below[slot]), used) if free >= 0 else (free, used + 1)
-                    queued[slot], below[slot], tops[cost] = 8 * target + side, tops[cost], slot
+                    queued[slot] = 8 * target + side
+                    if oldest_first and tops[cost] >= 0:
+                        below[slot], below[bottoms[cost]] = -1, slot
+                    else:
+                        below[slot], tops[cost] = tops[cost], slot
+                    bottoms[cost] = slot
                     lowest = min(cost, lowest)
             voxel = -1
             while voxel < 0 and lowest < _CLASSES:
@@ -136,6 +156,15 @@ def unwrap_best_path(
     multiple of 2π that brings its mean nearest to 0. A wrap is lost at half a turn per voxel of
     any size, so the result does not depend on ``grid``.
     """
+    return follow_best_path(phase, mask, magnitude)[0]
+
+
+def follow_best_path(phase: Volume, mask: Mask, magnitude: Volume | None) -> tuple[Volume, bool]:
+    """``unwrap_best_path``, and whether the result is torn.
+
+    Round an open-ended fringe line no phase is continuous, so a tear of one turn must run
+    through good tissue from there to the surface.
+    """
     box = extent(mask)
     padded = tuple(length + 2 for length in mask[box].shape)
     values, trust = np.zeros(padded, np.float32), np.zeros(padded, np.float32)
@@ -151,13 +180,24 @@ def unwrap_best_path(
     over_blocks(copy_in, values[inner].shape)
     strides = (padded[1] * padded[2], padded[2], 1)
     costs = _step_costs(values.ravel(), trust.ravel(), strides)
-    offered = (trust.ravel() > 0) * np.uint8(_UNREACHED)
-    voxels = np.count_nonzero(offered)
+    voxels, flat = np.count_nonzero(trust), values.ravel()
     below, order = np.empty(3 * voxels, np.int32), np.empty(voxels, np.int32)
-    _grow(values.ravel(), costs, strides, offered, below, order)
+
+    def grow(oldest_first: bool) -> None:
+        offered = (trust.ravel() > 0) * np.uint8(_UNREACHED)
+        _grow(flat, costs, strides, offered, below, order, oldest_first)
+
+    grow(oldest_first=False)
+    tears = sum(
+        sum(over_slabs(_count_tears, flat.size - stride, flat, along, stride))
+        for stride, along in zip(strides, costs, strict=True)
+    )
+    if is_torn := tears > _TORN_SHARE * voxels:
+        # Running along rows scatters the tear over the volume; the slower order keeps it one sheet.
+        grow(oldest_first=True)
     unwrapped = np.zeros(mask.shape, np.float32)
     unwrapped[box] = values[inner]
-    return unwrapped
+    return unwrapped, bool(is_torn)
 
 
 def _trusted_magnitude(magnitude: Volume | None, mask: Mask) -> float:

@@ -1,12 +1,15 @@
 """The default field map: unwrap in space once, then fit a line through each voxel's echoes."""
 
+from typing import Any
+
 import numpy as np
 
 from qsmprep.core.blocks import over_blocks
 from qsmprep.core.fft import extent
-from qsmprep.core.phase.best_path import unwrap_best_path
+from qsmprep.core.phase.best_path import follow_best_path
 from qsmprep.core.phase.echo_lines import Lines, fit_lines
 from qsmprep.core.phase.noise import noise_sd, thinning
+from qsmprep.core.phase.pooling import unwrap_laplacian
 from qsmprep.core.phase.reliability import fill_gaps, steepest_step
 from qsmprep.core.phase.smooth_phase import smooth_phase
 from qsmprep.core.phase.wrapped import echoes_in, wrap
@@ -27,6 +30,10 @@ _MANY_UNRELIABLE = 0.1
 _ONE_ECHO = (
     "With one echo the coil phase cannot be told from the field, so slow trends across the map "
     "are uncertain. Compare nearby regions only, or acquire two or more echoes."
+)
+_FRINGE_LINE = (
+    "The phase has an open-ended fringe line, which a poor coil combination leaves, so it was "
+    "unwrapped by its Laplacian. Distrust the map near where a fringe ends in the raw phase."
 )
 
 
@@ -51,10 +58,16 @@ def fit_field(
             "The magnitude is 0 throughout the mask. Check that the mask is this scan's."
         )
     noise = noise_sd(scan, measured, grid)
-    found, warnings = {"noise_sd": noise}, []
+    found: dict[str, Any] = {"noise_sd": noise}
+    warnings = []
     if len(scan.times_s) == 1:
         rate = np.float32(scan.radians_per_ppm[0])
-        field = unwrap_best_path(scan.phase[0], measured, grid, scan.magnitude[0]) / rate
+        phase, is_torn = follow_best_path(scan.phase[0], measured, scan.magnitude[0])
+        if is_torn:
+            # The winding round a fringe line has no Laplacian, so this leaves it out.
+            phase, found["unwrapped_by"] = unwrap_laplacian(scan.phase[0], measured), "Laplacian"
+            warnings.append(_FRINGE_LINE)
+        field = phase / rate
         precision = np.square(scan.magnitude[0] * np.float32(rate / noise)) * measured
         warnings.append(_ONE_ECHO)
     else:
