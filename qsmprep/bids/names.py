@@ -30,4 +30,4 @@ def derivative_path(
 
 def desc_label(desc: str | None, method: str) -> str:
     """``local`` for the default method, and ``local+lcusharp`` for another."""
-    return "+".join(filter(None, (desc, method != "default" and method.replace("-", ""))))
+    return "+".join(filter(None, (desc, "" if method == "default" else method.replace("-", ""))))

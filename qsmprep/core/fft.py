@@ -55,7 +55,7 @@ def fast_size(length: int) -> int:
 
 def extent(mask: Mask) -> tuple[slice, ...]:
     """The smallest slices that hold the mask."""
-    plane = mask.any(axis=0)
+    plane = np.asarray(mask.any(axis=0))
     if not plane.any():
         raise InputError("The mask is empty. Check that it covers the object.")
     occupied = (mask.any(axis=(1, 2)), plane.any(axis=1), plane.any(axis=0))

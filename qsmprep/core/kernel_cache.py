@@ -76,8 +76,8 @@ def _source_digest(module_name: str) -> str:
 
 
 def _folders() -> Iterator[Path]:
-    if config.CACHE_DIR:  # NUMBA_CACHE_DIR
-        yield Path(config.CACHE_DIR, "qsmprep")
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(chosen, "qsmprep")
     else:
         yield Path(__file__).with_name("__pycache__")
     with suppress(RuntimeError):  # a user id without a home

@@ -16,7 +16,7 @@ choose_processor()
 
 def kernel(loop: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a loop on first use and cache it. It releases the GIL, for ``over_slabs``."""
-    compiled = numba.njit(loop, nogil=True, fastmath=_FAST_MATH, error_model="numpy")
+    compiled: Any = numba.njit(loop, nogil=True, fastmath=_FAST_MATH, error_model="numpy")
     compiled._cache = KernelCache(loop)
     return compiled
 
@@ -25,8 +25,8 @@ class _Announcer(event.Listener):
     announce: Callable[[], None] | None = None
 
     def on_start(self, event: Any) -> None:
-        if self.announce:
-            self.announce, announce = None, self.announce
+        announce, self.announce = self.announce, None
+        if announce:
             announce()
 
     def on_end(self, event: Any) -> None:
