@@ -13,7 +13,7 @@ from qsmprep.core.threads import over_slabs
 from qsmprep.core.types import Grid, Mask, Spectrum, Volume
 
 _MAP_SIGMA_MM = 0.8
-_MAP_EDGE_PPM_PER_MM = 0.005  # the slope at which a step costs half
+_MAP_EDGE_PPM_PER_MM = 0.0045  # the slope at which a step costs half
 _R2STAR_SIGMA_MM = 0.9
 _R2STAR_EDGE = 1.6  # likewise, in median steps
 _LEAST_R2STAR_STEP_PER_S = 0.05
@@ -35,7 +35,8 @@ def _price(
     chi_scale: np.float32,
     guide: Volume,
     guide_scale: np.float32,
-    discount: np.float32,
+    fixed: np.float32,
+    guided: np.float32,
 ) -> None:
     here, there = slice(start, stop), slice(start + stride, stop + stride)
     out, inside, next_inside = costs[here], mask[here], mask[there]
@@ -44,7 +45,7 @@ def _price(
         step = (next_value[index] - value[index]) * chi_scale
         edge = (next_rate[index] - rate[index]) * guide_scale
         edge *= edge
-        cost = (_ONE - discount + discount / (_ONE + edge * edge)) / (_ONE + step * step)
+        cost = (fixed + guided / (_ONE + edge * edge)) / (_ONE + step * step)
         out[index] = cost * np.float32(inside[index] & next_inside[index])
 
 
@@ -59,6 +60,7 @@ class EdgeCosts:
         self._blur = shells.gaussian(_MAP_SIGMA_MM)
         self._chi_scales = 1 / (_MAP_EDGE_PPM_PER_MM * np.array(grid.voxel_mm, np.float32))
         self._guide_scales = np.zeros(3, np.float32)
+        self._fixed, self._guided = np.float32(1), np.float32(0)  # the two parts of a cost
         self._guide = None
         if r2star is not None:
             self._guide = fft.convolve(r2star, shells.gaussian(_R2STAR_SIGMA_MM)).ravel()
@@ -67,7 +69,6 @@ class EdgeCosts:
         chi = fft.inverse(chi_spectrum * self._blur, self._mask.shape).ravel()
         if self._guide is not None and self.agreement is None:
             self._calibrate(chi, self._guide)
-        discount = _MOST_DISCOUNT * np.clip((self.agreement or 0) / _FULL_AGREEMENT, 0, 1)
         for axis, stride in enumerate(self._mask.strides):
             over_slabs(
                 _price,
@@ -79,17 +80,32 @@ class EdgeCosts:
                 self._chi_scales[axis],
                 chi if self._guide is None else self._guide,
                 self._guide_scales[axis],
-                np.float32(discount),
+                self._fixed,
+                self._guided,
             )
 
     def _calibrate(self, chi: Volume, guide: Volume) -> None:
-        voxels = np.flatnonzero(self._mask)
+        """Scale R2*'s steps, and give them a say that keeps the mean cost as it was."""
+        inside = self._mask.ravel()
+        voxels = np.flatnonzero(inside)
         voxels = voxels[:: 1 + len(voxels) // _SAMPLES]
-        neighbours = voxels + np.array(self._mask.strides)[:, None]
-        steps = np.abs(guide[neighbours] - guide[voxels])
-        usual = np.maximum(np.median(steps, axis=1), _LEAST_R2STAR_STEP_PER_S)
-        self._guide_scales[:] = 1 / (_R2STAR_EDGE * usual)
-        by_guide = 1 / (1 + (steps * self._guide_scales[:, None]) ** 4)
-        by_map = 1 / (1 + ((chi[neighbours] - chi[voxels]) * self._chi_scales[:, None]) ** 2)
-        covariance = np.cov(by_guide.ravel(), by_map.ravel())
-        self.agreement = float(covariance[0, 1] / np.sqrt(covariance.diagonal().prod() + 1e-12))
+        by_guide, by_map = [], []
+        for axis, stride in enumerate(self._mask.strides):
+            here = voxels[inside[voxels + stride]]
+            steps = np.abs(guide[here + stride] - guide[here])
+            usual = max(np.median(steps) if steps.size else 0, _LEAST_R2STAR_STEP_PER_S)
+            self._guide_scales[axis] = 1 / (_R2STAR_EDGE * usual)
+            by_guide.append(1 / (1 + (steps * self._guide_scales[axis]) ** 4))
+            by_map.append(
+                1 / (1 + ((chi[here + stride] - chi[here]) * self._chi_scales[axis]) ** 2)
+            )
+        costs = np.array([np.concatenate(by_guide), np.concatenate(by_map)])
+        self.agreement = 0.0
+        if costs.size and np.ptp(costs, axis=1).all():
+            self.agreement = float(np.corrcoef(costs)[0, 1])
+            discount = _MOST_DISCOUNT * np.clip(self.agreement / _FULL_AGREEMENT, 0, 1)
+            mean = 1 - discount + discount * costs[0].mean()
+            self._fixed, self._guided = (
+                np.float32((1 - discount) / mean),
+                np.float32(discount / mean),
+            )

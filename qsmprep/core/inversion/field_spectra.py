@@ -5,14 +5,17 @@ is therefore error: noise, shifts in white matter, flow, coil phase. Taken to be
 directions, it tells how far each frequency may be believed.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qsmprep.core import fft
+from qsmprep.core.blocks import over_blocks
 from qsmprep.core.kernels import kernel
+from qsmprep.core.phase.reliability import steepest_step
 from qsmprep.core.physics import dipole_kernel
 from qsmprep.core.smoothing import Lattice, centres_mm
 from qsmprep.core.threads import over_slabs, thread_map
@@ -27,21 +30,29 @@ _SURE_FROM_PER_MM = 0.04
 _DIPOLE_CLASSES = 100  # to a unit of the kernel's size
 _ON_CONE, _OFF_CONE = 3, 15  # in those classes
 _FEWEST_SAMPLES = 24
-_LEAST_NOISE_PPM = 2e-4  # below any scan's, so that a field without noise can be inverted too
+_LEAST_NOISE_PPM = 1e-5  # so that a field of zeros can be inverted too
+_STEP_ERROR = 0.15
 _WINDOW_SIGMA_MM = 5.0
 _USUAL_ROUGHNESS = 3.0
+_ERROR_PER_RESIDUAL = 2.5  # a map takes up some of the error, but seldom half
 
 
 @kernel
 def _tally(
     start: int, stop: int, spectrum: Spectrum, shell: NDArray[np.uint16], dipole: Volume
 ) -> Profile:
-    """Power and number of samples, by shell and by the size of the dipole kernel."""
-    sums = np.zeros((_SHELLS, _DIPOLE_CLASSES, 2))
-    for index in range(start, stop):
-        value, size = spectrum[index], int(abs(dipole[index]) * _DIPOLE_CLASSES)
-        sums[shell[index], size, 0] += value.real * value.real + value.imag * value.imag
-        sums[shell[index], size, 1] += 1
+    """Sums of power, its logarithm and samples, by shell and by the dipole kernel's size."""
+    sums = np.zeros((_SHELLS, _DIPOLE_CLASSES, 3))
+    _, rows, columns = spectrum.shape
+    for i in range(start, stop):
+        for j in range(rows):
+            for k in range(columns):
+                value, size = spectrum[i, j, k], int(abs(dipole[i, j, k]) * _DIPOLE_CLASSES)
+                count = 1.0 if 0 < k < columns - 1 else 0.5  # these two planes hold k and −k
+                power = value.real * value.real + value.imag * value.imag + np.float32(1e-30)
+                sums[shell[i, j, k], size, 0] += count * power
+                sums[shell[i, j, k], size, 1] += count * np.log(power)
+                sums[shell[i, j, k], size, 2] += count
     return sums
 
 
@@ -67,24 +78,26 @@ class Shells:
 
     def power(self, spectrum: Spectrum) -> tuple[Profile, Profile, float]:
         """Mean power on the cone and off it, and the kernel's mean square off it."""
-        flat = (spectrum.ravel(), self.index.ravel(), self.dipole.ravel())
-        sums = np.sum(over_slabs(_tally, spectrum.size, *flat), axis=0)
+        sums = np.sum(over_slabs(_tally, len(spectrum), spectrum, self.index, self.dipole), axis=0)
         sums[0] = 0
         octaves = np.log(np.maximum(self.per_mm / _LOWEST_BAND_PER_MM, 0.99))
         band = np.floor(octaves / np.log(_BAND_RATIO))
         on_cone, off_cone = [], []
         for members in (band == number for number in np.unique(band)):
-            power, count = sums[members].sum(axis=0).T
+            power, logarithm, count = sums[members].sum(axis=0).T
             if not count.any():
                 continue
-            frequency = np.average(self.per_mm[members], weights=sums[members, :, 1].sum(axis=1))
+            frequency = np.average(self.per_mm[members], weights=sums[members, :, 2].sum(axis=1))
             # Low bands have few samples on the cone. Widening it errs towards mistrust.
             width = max(_ON_CONE, int(np.searchsorted(count.cumsum(), _FEWEST_SAMPLES)) + 1)
-            on_cone.append((frequency, power[:width].sum() / count[:width].sum()))
+            # For random error this is the mean power, but it ignores the few directions
+            # in which a long straight source crosses the cone.
+            typical = np.exp(logarithm[:width].sum() / count[:width].sum() + np.euler_gamma)
+            on_cone.append((frequency, typical))
             if count[_OFF_CONE:].any():
                 off_cone.append((frequency, power[_OFF_CONE:].sum() / count[_OFF_CONE:].sum()))
         sizes = (np.arange(_OFF_CONE, _DIPOLE_CLASSES) + 0.5) / _DIPOLE_CLASSES
-        mean_square = np.average(sizes**2, weights=sums[:, _OFF_CONE:, 1].sum(axis=0))
+        mean_square = np.average(sizes**2, weights=sums[:, _OFF_CONE:, 2].sum(axis=0))
         return self._interpolate(on_cone), self._interpolate(off_cone), float(mean_square)
 
     def _interpolate(self, bands: list[tuple[float, float]]) -> Profile:
@@ -97,53 +110,73 @@ class FieldSpectra:
     """Powers in ppm², scaled so that white noise has its variance at every frequency."""
 
     shells: Shells
+    voxels: int  # in the mask
     error: Profile  # of the field
     white: float  # the part of the error that is independent from voxel to voxel
     tissue: Profile  # of the susceptibility
+
+    def middle(self, profile: Profile) -> float:
+        """A profile's mean over the frequencies that hold the finest structure a scan shows."""
+        return float(profile[np.abs(self.shells.per_nyquist - 0.5) < 0.2].mean())
+
+    @property
+    def white_share(self) -> float:
+        """The share of the error there that is white. Tissue that no dipole models lowers it."""
+        return self.middle(self.white / self.error)
+
+    def without_leakage(self, residual: Spectrum) -> Self:
+        """The spectra with the error cut down to what a map's residual bears out.
+
+        A finite view spreads the field of a strong source onto the cone; a map explains that.
+        """
+        most = _ERROR_PER_RESIDUAL * self.shells.power(residual)[0] / self.voxels
+        return replace(self, error=np.maximum(np.minimum(self.error, most), self.white))
 
 
 def measure_spectra(field: Volume, mask: Mask, grid: Grid, weights: Volume) -> FieldSpectra:
     """Split the power of a local field, whose weights have a median of 1."""
     shells = Shells(field.shape, grid)
-    window = _window(field, mask, grid)
-    window *= np.minimum(1.5 * weights, 1)
-    energy = float(np.square(window).sum())
-    window *= field
-    on_cone, off_cone, mean_square = shells.power(fft.forward(window))
+    windowed, energy, mean_square_step = _windowed(field, mask, grid, weights)
+    on_cone, off_cone, mean_square_dipole = shells.power(fft.forward(windowed))
     error = on_cone / energy
-    # A scan that was interpolated has no noise at all in its highest frequencies.
-    acquired = np.interp(0.4, shells.per_nyquist, error)
-    white = float(max(error.min(), acquired / 16, _LEAST_NOISE_PPM**2))
+    white = max(
+        float(error.min()),
+        # A scan that was interpolated has no noise at all in its highest frequencies.
+        float(np.interp(0.4, shells.per_nyquist, error)) / 16,
+        # Even without noise, voxels that straddle an edge do not follow the model.
+        _STEP_ERROR**2 * mean_square_step + _LEAST_NOISE_PPM**2,
+    )
     error = np.maximum(error, white)
-    tissue = np.maximum(off_cone / energy - error, 0.02 * error) / mean_square
+    tissue = np.maximum(off_cone / energy - error, 0.02 * error) / mean_square_dipole
     # The lowest bands have too few samples to tell coil phase from tissue. Tissue's power
     # rises no faster than 1/k² there.
     rise = (_SURE_FROM_PER_MM / np.maximum(shells.per_mm, shells.per_mm[1])) ** 2
     most = np.interp(_SURE_FROM_PER_MM, shells.per_mm, tissue) * np.maximum(rise, 1)
-    return FieldSpectra(shells, error, white, np.minimum(tissue, most))
+    return FieldSpectra(shells, int(np.count_nonzero(mask)), error, white, np.minimum(tissue, most))
 
 
-def _window(field: Volume, mask: Mask, grid: Grid) -> Volume:
-    """Fades out the surface and strong sources, which would leak onto the cone."""
-    roughness = np.zeros_like(field)
-    over_slabs(_roughness, len(field) - 1, field, mask, roughness)
-    lattice = Lattice(centres_mm(field.shape, grid.voxel_mm), _WINDOW_SIGMA_MM)
-    filled, rough = thread_map(lattice.gather, (mask.astype(np.float32), roughness))
-    window = np.square(np.clip((filled / filled.max() - 0.7) / 0.3, 0, 1))
+def _windowed(
+    field: Volume, mask: Mask, grid: Grid, weights: Volume
+) -> tuple[Volume, float, float]:
+    """The field with its surface and its strong sources faded out, since they leak onto the cone.
+
+    Also gives the window's sum of squares, and the mean square of the field's steps.
+    """
+    steps = steepest_step(field, mask)
+    lattice = Lattice(centres_mm(mask.shape, grid.voxel_mm), _WINDOW_SIGMA_MM)
+    filled, rough = lattice.gather_blocks(
+        lambda block: [mask[block].astype(np.float32), np.square(steps[block] * weights[block])]
+    )
+    mean_square_step = float(rough.sum() / filled.sum())
+    coarse = np.square(np.clip((filled / filled.max() - 0.7) / 0.3, 0, 1))
     rough /= filled + np.float32(1e-6)
-    usual = _USUAL_ROUGHNESS * np.median(rough[window > 0.2]) + _LEAST_NOISE_PPM**2
-    window /= np.sqrt(np.maximum(rough / np.float32(usual), 1))
-    return lattice.spread(window)
+    usual = _USUAL_ROUGHNESS * np.median(rough[coarse > 0.2]) + _LEAST_NOISE_PPM**2
+    fade = lattice.spread_blocks(coarse / np.sqrt(np.maximum(rough / np.float32(usual), 1)))
+    windowed = steps
 
+    def apply(block: slice) -> float:
+        window = fade(block) * np.minimum(1.5 * weights[block], 1)
+        np.multiply(window, field[block], out=windowed[block])
+        return float(np.square(window).sum())
 
-@kernel
-def _roughness(start: int, stop: int, field: Volume, mask: Mask, out: Volume) -> None:
-    for i in range(start, stop):
-        for j in range(field.shape[1] - 1):
-            for k in range(field.shape[2] - 1):
-                if mask[i, j, k]:
-                    here = field[i, j, k]
-                    first = (field[i + 1, j, k] - here) * mask[i + 1, j, k]
-                    second = (field[i, j + 1, k] - here) * mask[i, j + 1, k]
-                    third = (field[i, j, k + 1] - here) * mask[i, j, k + 1]
-                    out[i, j, k] = first * first + second * second + third * third
+    return windowed, sum(over_blocks(apply, mask.shape)), mean_square_step

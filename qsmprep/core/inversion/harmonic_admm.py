@@ -10,19 +10,18 @@ Douglas-Rachford splitting, and gives the next system a target.
 import numpy as np
 
 from qsmprep.core import fft
-from qsmprep.core.inversion.edge_costs import EdgeCosts
 from qsmprep.core.inversion.field_spectra import Profile, Shells
 from qsmprep.core.kernels import kernel
 from qsmprep.core.physics import laplacian_kernel
 from qsmprep.core.threads import over_slabs
 from qsmprep.core.types import Grid, Mask, Spectrum, Volume
 
-# These set the pace, not the solution. The penalties are relative to a voxel of median weight.
+# These set the pace, not the minimum. The penalties are relative to a voxel of median weight.
 _FIELD_PENALTY = 0.5
-_HARMONIC_PENALTY_MM4 = 10.0
-_SHRINKAGE_PPM_PER_MM = 0.018
+_HARMONIC_PENALTY_MM4 = 30.0
+_SHRINKAGE_PPM_PER_MM = 0.022
 _RELAXATION = 1.8
-_REPRICE_AFTER = (0, 3, 6)
+_DOUBTFUL_SHARE = 0.03
 
 _ONE, _TWO = np.float32(1), np.float32(2)
 
@@ -143,62 +142,71 @@ def _gradient_target(
             row[0] += scale[2] * state[2, i, j, columns - 1]
 
 
-def solve_sparse_map(
-    field: Volume,
-    mask: Mask,
-    grid: Grid,
-    weights: Volume,
-    shells: Shells,
-    smooth_error: Profile,
-    costs: EdgeCosts,
-    variation_weight: float,
-    iterations: int,
-) -> tuple[Spectrum, Spectrum]:
-    """The spectra of χ and of the field that χ and ``h`` leave unexplained.
+class Solver:
+    """The iteration, for a mask with a margin and weights with a median of 1.
 
-    The mask has a margin, the weights a median of 1, and ``smooth_error`` is ``C``.
+    Call ``regularise``, and then ``solve`` and ``advance`` in turn.
     """
-    shape = field.shape
-    pull = shells.spread(_FIELD_PENALTY / (1 + _FIELD_PENALTY * smooth_error))
-    penalties = (variation_weight / _SHRINKAGE_PPM_PER_MM, _FIELD_PENALTY, _HARMONIC_PENALTY_MM4)
-    spectra = np.zeros((3, *pull.shape), np.complex64)
-    system = (
-        spectra.view(np.float32).reshape(3, -1),
-        shells.dipole.ravel(),
-        laplacian_kernel(shape, grid).ravel(),
-        pull.ravel(),
-        np.array(penalties, np.float32),
-    )
-    # The gradient is held in units of the shrinkage, so that a step's cost is its threshold.
-    voxel_mm = np.array(grid.voxel_mm, np.float32)
-    to_units, from_units = 1 / (_SHRINKAGE_PPM_PER_MM * voxel_mm), _SHRINKAGE_PPM_PER_MM / voxel_mm
-    share = np.square(weights)
-    share /= share + np.float32(_FIELD_PENALTY)
 
-    gradient = np.zeros((3, *shape), np.float32)
-    # Each of these holds a quantity of the model, and then its target.
-    chi, modelled, source = work = np.zeros((3, *shape), np.float32)
-    splits = (
-        (field.copy(), modelled, field, share),
-        (np.zeros(shape, np.float32), source, np.zeros(shape, np.float32), mask.astype(np.float32)),
-    )
-    fft.forward(field, spectra[1])
-    for iteration in range(iterations - 1):
-        over_slabs(_solve, pull.size, *system)
-        if iteration in _REPRICE_AFTER:
-            costs.update(spectra[0])
-        for spectrum, volume in zip(spectra, work, strict=True):
-            fft.inverse(spectrum, shape, volume)
-        relaxation = np.float32(_RELAXATION if iteration else 1)
-        for split in splits:
-            over_slabs(_advance_split, field.size, *map(np.ravel, split), relaxation)
-        over_slabs(_advance_gradient, shape[0], gradient, costs.values, chi, to_units, relaxation)
-        over_slabs(_gradient_target, shape[0], gradient, costs.values, from_units, chi)
-        for spectrum, volume in zip(spectra, work, strict=True):
+    def __init__(
+        self, field: Volume, mask: Mask, grid: Grid, weights: Volume, shells: Shells
+    ) -> None:
+        self._shells = shells
+        self._laplacian = laplacian_kernel(field.shape, grid)
+        self._voxel_mm = np.array(grid.voxel_mm, np.float32)
+        self._relaxation = np.float32(1)
+        # χ, the modelled field and the Laplacian of h take turns with their targets in these.
+        self._spectra = np.zeros((3, *shells.dipole.shape), np.complex64)
+        self._volumes = np.zeros((3, *field.shape), np.float32)
+        self._gradient = np.zeros((3, *field.shape), np.float32)
+        share = np.square(weights)
+        share /= share + np.float32(_FIELD_PENALTY)
+        # The start leaves out doubtful values, or the first map would have edges at them.
+        start = field * np.minimum(share / _DOUBTFUL_SHARE, 1)
+        sources, none = np.zeros((2, *field.shape), np.float32)
+        self._splits = (
+            (start, self._volumes[1], field, share),
+            (sources, self._volumes[2], none, mask.astype(np.float32)),
+        )
+        fft.forward(start, self._spectra[1])
+
+    @property
+    def chi(self) -> Spectrum:
+        """The spectrum of χ, from ``solve`` until ``advance``."""
+        return self._spectra[0]
+
+    def regularise(self, smooth_error: Profile, variation_weight: float) -> None:
+        """Set ``C`` and λ."""
+        self._smooth_error = smooth_error
+        self._pull = self._shells.spread(_FIELD_PENALTY / (1 + _FIELD_PENALTY * smooth_error))
+        on_gradient = variation_weight / _SHRINKAGE_PPM_PER_MM
+        self._penalties = np.array((on_gradient, _FIELD_PENALTY, _HARMONIC_PENALTY_MM4), np.float32)
+
+    def solve(self) -> None:
+        parts = self._spectra.view(np.float32).reshape(3, -1)
+        system = map(np.ravel, (self._shells.dipole, self._laplacian, self._pull))
+        over_slabs(_solve, self._pull.size, parts, *system, self._penalties)
+
+    def solve_with_residual(self) -> Spectrum:
+        """Solve, and give the spectrum of the field that χ and ``h`` leave unexplained."""
+        residual = self._spectra[1].copy()
+        self.solve()
+        residual -= self._spectra[1]
+        residual *= self._shells.spread(_FIELD_PENALTY * (1 + self._smooth_error))
+        return residual
+
+    def advance(self, costs: Volume) -> None:
+        """Step the three splits, with ``c`` along each axis, and set the next targets."""
+        chi, relaxation = self._volumes[0], self._relaxation
+        for spectrum, volume in zip(self._spectra, self._volumes, strict=True):
+            fft.inverse(spectrum, chi.shape, volume)
+        for split in self._splits:
+            over_slabs(_advance_split, chi.size, *map(np.ravel, split), relaxation)
+        # The gradient is held in units of the shrinkage, so that a step's cost is its threshold.
+        to_units = 1 / (_SHRINKAGE_PPM_PER_MM * self._voxel_mm)
+        from_units = _SHRINKAGE_PPM_PER_MM / self._voxel_mm
+        over_slabs(_advance_gradient, len(chi), self._gradient, costs, chi, to_units, relaxation)
+        over_slabs(_gradient_target, len(chi), self._gradient, costs, from_units, chi)
+        for spectrum, volume in zip(self._spectra, self._volumes, strict=True):
             fft.forward(volume, spectrum)
-
-    residual = spectra[1].copy()
-    over_slabs(_solve, pull.size, *system)
-    residual -= spectra[1]
-    residual *= shells.spread(_FIELD_PENALTY * (1 + smooth_error))
-    return spectra[0], residual
+        self._relaxation = np.float32(_RELAXATION)

@@ -12,25 +12,23 @@ from qsmprep.core.kernels import kernel
 from qsmprep.core.threads import over_slabs
 from qsmprep.core.types import Spectrum, Volume
 
-_MOST_TEXTURE = 2.3
-_SPECK_DAMPING = 0.4
+_MOST_TEXTURE = 2.5
+_SPECK_DAMPING = 0.8
 # Total variation fills the cone in, about as if the squared kernel were this much larger there.
 _CONE_FILLING = np.float32(0.03)
 
 _ONE = np.float32(1)
 
 
-def texture_strength(residual: Spectrum, spectra: FieldSpectra, voxels: int) -> float:
+def texture_strength(residual: Spectrum, spectra: FieldSpectra) -> float:
     """The power to expect of the texture, as a multiple of the tissue's.
 
     There are two signs of texture in the middle frequencies. The piecewise smooth map leaves
     much of the field off the cone unexplained, and the error is structured rather than white.
     """
-    shells = spectra.shells
-    left_over = np.minimum(shells.power(residual)[1] / (voxels * spectra.error), 1)
-    structured = 1 - spectra.white / spectra.error
-    middle = (shells.per_nyquist > 0.3) & (shells.per_nyquist < 0.7)
-    return _MOST_TEXTURE * float(np.mean((left_over * structured)[middle]))
+    off_cone = spectra.shells.power(residual)[1] / spectra.voxels
+    left_over = np.minimum(off_cone / spectra.error, 1)
+    return _MOST_TEXTURE * (spectra.middle(left_over) * (1 - spectra.white_share)) ** 2
 
 
 def add_texture(chi: Spectrum, residual: Spectrum, spectra: FieldSpectra, strength: float) -> None:
