@@ -5,8 +5,10 @@ far has an edge, and where R2* has one. R2* says only where steps may lie, never
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qsmprep.core import fft
+from qsmprep.core.distance import erode
 from qsmprep.core.inversion.field_spectra import Shells
 from qsmprep.core.kernels import kernel
 from qsmprep.core.threads import over_slabs
@@ -19,6 +21,8 @@ _R2STAR_EDGE = 1.6  # likewise, in median steps
 _LEAST_R2STAR_STEP_PER_S = 0.05
 _MOST_DISCOUNT = 0.85
 _FULL_AGREEMENT = 0.2
+# The outermost voxels are part bone and the field says little about them, so they get no edges.
+_SURFACE_COST = np.float32(0.6)
 _SAMPLES = 100_000
 
 _ONE = np.float32(1)
@@ -30,7 +34,7 @@ def _price(
     stop: int,
     costs: Volume,
     stride: int,
-    mask: Mask,
+    layer: NDArray[np.uint8],
     chi: Volume,
     chi_scale: np.float32,
     guide: Volume,
@@ -39,14 +43,15 @@ def _price(
     guided: np.float32,
 ) -> None:
     here, there = slice(start, stop), slice(start + stride, stop + stride)
-    out, inside, next_inside = costs[here], mask[here], mask[there]
+    out, depth, next_depth = costs[here], layer[here], layer[there]
     value, next_value, rate, next_rate = chi[here], chi[there], guide[here], guide[there]
     for index in range(out.size):
         step = (next_value[index] - value[index]) * chi_scale
         edge = (next_rate[index] - rate[index]) * guide_scale
         edge *= edge
         cost = (fixed + guided / (_ONE + edge * edge)) / (_ONE + step * step)
-        out[index] = cost * np.float32(inside[index] & next_inside[index])
+        outer = min(depth[index], next_depth[index])
+        out[index] = cost if outer == 2 else _SURFACE_COST * np.float32(outer)
 
 
 class EdgeCosts:
@@ -57,6 +62,8 @@ class EdgeCosts:
         # The correlation of R2*'s edges with the first map's. Noisy R2* has none, and no say.
         self.agreement: float | None = None
         self._mask = mask
+        # 0 outside the mask, 1 at its surface and 2 within.
+        self._layer = mask.astype(np.uint8) + erode(mask, grid, min(grid.voxel_mm))
         self._blur = shells.gaussian(_MAP_SIGMA_MM)
         self._chi_scales = 1 / (_MAP_EDGE_PPM_PER_MM * np.array(grid.voxel_mm, np.float32))
         self._guide_scales = np.zeros(3, np.float32)
@@ -75,7 +82,7 @@ class EdgeCosts:
                 chi.size - stride,
                 self.values[axis].ravel(),
                 stride,
-                self._mask.ravel(),
+                self._layer.ravel(),
                 chi,
                 self._chi_scales[axis],
                 chi if self._guide is None else self._guide,
