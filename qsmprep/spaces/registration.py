@@ -27,16 +27,18 @@ _LEAST_DICE = 0.88
 
 
 def require_ants() -> None:
-    if find_spec("ants") is None:
+    if find_spec("ants") is None or find_spec("h5py") is None:
         raise SetupError(
             "--output-spaces and --atlas need ANTs, which is not installed. In qsmprep's source "
-            'folder run: pip install ".[registration]"   (or: pip install antspyx)'
+            'folder run: pip install ".[registration]"   (or: pip install antspyx h5py)'
         )
 
 
 def _ants() -> ModuleType:
     # ITK's threads sum in no fixed order, so only one thread repeats exactly.
     os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = "1"
+    # Some cluster file systems refuse HDF5's locks.
+    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
     import ants
 
     return ants
@@ -166,11 +168,29 @@ def _register(folder: Path, *, nonlinear: bool, from_headers: bool) -> tuple[Pat
                 "the headers have the right orientation."
             ) from None
         if nonlinear:
-            return folder / "antsComposite.h5", folder / "antsInverseComposite.h5"
+            return (
+                _without_dates(folder / "antsComposite.h5", folder / "forward.h5"),
+                _without_dates(folder / "antsInverseComposite.h5", folder / "inverse.h5"),
+            )
         rigid = ants.read_transform("ants0GenericAffine.mat")
         ants.write_transform(rigid, "forward.txt")
         ants.write_transform(rigid.invert(), "inverse.txt")
     return folder / "forward.txt", folder / "inverse.txt"
+
+
+def _without_dates(source: Path, target: Path) -> Path:
+    """ITK stamps each HDF5 dataset with the time, so that equal transforms differ as files."""
+    import h5py
+
+    with h5py.File(source) as old, h5py.File(target, "w") as new:
+
+        def copy(name: str, item: Any) -> None:
+            if isinstance(item, h5py.Dataset):
+                new.create_dataset(name, data=item[()], dtype=item.dtype, track_times=False)
+
+        old.visititems(copy)
+    source.unlink()
+    return target
 
 
 def transform(
