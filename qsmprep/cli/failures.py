@@ -46,7 +46,7 @@ def explain(traceback: str, title: str, output_dir: Path, name: str) -> str:
     if kind.endswith("MemoryError"):
         return f"Memory ran out during {title}. {OUT_OF_MEMORY}"
     if (number := re.match(r"\[Errno (\d+)\]", message)) and int(number[1]) in _REMEDIES:
-        return f"{message}, during {title}. {_REMEDIES[int(number[1])]}"
+        return f"{message}. {_REMEDIES[int(number[1])]}"
     crash_file = record_path(output_dir, name).with_name(f"crash_{name}_{os.getpid()}.txt")
     with suppress(OSError):
         crash_file.parent.mkdir(parents=True, exist_ok=True)

@@ -5,7 +5,8 @@ from pathlib import Path
 from qsmprep.cli.planning import Study
 from qsmprep.cli.settings import Settings
 from qsmprep.cli.terminal import complain, log, say
-from qsmprep.reports.record import Record
+from qsmprep.reports.record import Record, record_path
+from qsmprep.reports.runs import Run
 
 _MOST_LISTED = 10
 
@@ -31,6 +32,7 @@ class Summary:
         self._settings = settings
         self._records: list[Record] = []
         self._faults: list[str] = []
+        self._warned = 0
 
     def add(self, record: Record) -> None:
         self._records.append(record)
@@ -39,10 +41,14 @@ class Summary:
             log.info("%s %s", line, decision.evidence)
             if self._settings.verbose:
                 say(line)
-        for warning in self._warnings(record):
-            say(f"{record.name}: warning: {warning}")
         if record.status == "failed":
             say(f"{record.name}: failed")
+        elif record.status == "done":
+            output_dir = self._settings.output_dir
+            warnings = Run.load(output_dir, record_path(output_dir, record.name)).warnings
+            self._warned += bool(warnings)
+            for heading, advice in warnings:
+                say(f"{record.name}: warning: {heading.removesuffix('.')}. {advice}")
 
     def add_fault(self, message: str) -> None:
         self._faults.append(message)
@@ -54,8 +60,7 @@ class Summary:
             sorted((r for r in self._records if r.status == status), key=lambda r: r.name)
             for status in ("done", "failed", "submitted")
         )
-        warned = [record for record in done if self._warnings(record)]
-        counts = [f"{len(done)} done" + f" ({len(warned)} with warnings)" * bool(warned)]
+        counts = [f"{len(done)} done" + f" ({self._warned} with warnings)" * bool(self._warned)]
         counts += [f"{len(queued)} submitted"] * bool(queued) + [f"{len(failed)} failed"]
         say(f"\n{', '.join(counts)}. In {output_dir}:")
         listed = [
@@ -78,6 +83,3 @@ class Summary:
         for line in [f"{r.name} failed: {r.error}" for r in failed] + self._faults:
             complain(line)
         return 1 if failed or self._faults else 0
-
-    def _warnings(self, record: Record) -> list[str]:
-        return [decision.warning for decision in record.decisions if decision.warning]

@@ -36,7 +36,8 @@ class Record:
     @classmethod
     def read(cls, path: Path) -> Self:
         content = json.loads(path.read_bytes())
-        del content["format"]
+        if content.pop("format") != FORMAT_VERSION:
+            raise ValueError(f"{path} is of a later format")
         content["decisions"] = tuple(Decision(**entry) for entry in content["decisions"])
         for key in ("methods", "references", "citation_keys"):
             content[key] = tuple(content[key])

@@ -10,7 +10,7 @@ import pytest
 import qsmprep
 from benchmarks.score import score
 from qsmprep.core.table import METHODS
-from tests.support.datasets import small_head, write_dataset
+from tests.support.datasets import small_head, write_dataset, write_scan
 from tests.support.running import CHI, assert_valid, results, run, sidecar, values
 
 UNITS = {
@@ -107,6 +107,13 @@ def test_the_terminal_shows_progress_and_the_log_has_nipypes_chatter(finished):
     assert "[Node]" not in printed
     assert "[Node]" in next(out.glob("logs/run_*.log")).read_text()
     assert (out / "sub-01.html").exists()
+
+
+def test_a_quality_warning_reaches_the_terminal(tmp_path):
+    write_scan(tmp_path / "raw", small_head(snr=6.0))
+    printed = run(tmp_path / "raw", tmp_path / "out", reports=True)
+    assert re.search("warning: Signal.*expected: at least", printed)
+    assert "1 with warnings" in printed
 
 
 def test_all_methods_stand_side_by_side(tmp_path):
