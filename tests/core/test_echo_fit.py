@@ -48,13 +48,23 @@ def assert_right_within_its_noise(estimate, field=FIELD, where=MASK):
     "times_ms", [(4, 10), (3, 8, 13), EVEN, (3, 7, 16, 22), (4, 4.6, 9, 20), tuple(range(9, 27, 2))]
 )
 def test_the_error_is_the_noise_that_the_weights_state(times_ms, mhz):
-    estimate = fit_field(scan(times_ms, mhz=mhz), MASK, GRID)
+    noise = 0.02 if len(times_ms) < 9 else 0.05  # keeps the weights below their cap
+    estimate = fit_field(scan(times_ms, mhz=mhz, noise=noise), MASK, GRID)
     assert_right_within_its_noise(estimate)
-    assert estimate.found["noise_sd"] == pytest.approx(0.02, rel=0.1)
+    assert estimate.found["noise_sd"] == pytest.approx(noise, rel=0.1)
     assert not estimate.values[~MASK].any()
     assert not estimate.weights[~MASK].any()
     assert not estimate.warnings
     json.dumps(estimate.found)
+
+
+@pytest.mark.parametrize("times_ms", [(10,), EVEN])
+@pytest.mark.parametrize("noise", [0, 1e-3])
+def test_sharp_edges_keep_their_weight_however_clean_the_scan(times_ms, noise):
+    field = 0.15 * ball(SHAPE, GRID, 8)
+    estimate = fit_field(scan(times_ms, field=field, coil=0, noise=noise), MASK, GRID)
+    assert estimate.weights[MASK].min() > 0.3 * np.median(estimate.weights[MASK])
+    assert np.std((estimate.values - field)[MASK]) < 1e-3
 
 
 def test_one_echo_gives_the_field_and_a_warning():

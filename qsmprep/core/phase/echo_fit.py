@@ -21,6 +21,8 @@ from qsmprep.errors import InputError, SetupError
 _CHANCE_DEVIATIONS = 3.0
 # A voxel's phase misses its mean field by about this share of the step to its neighbours.
 _STEP_ERROR = 0.007
+# Were any voxel believed more, every edge of a noiseless scan would seem worthless beside it.
+_LEAST_NOISE_PPM = 6e-4
 # Vessels and partial volume make the intercept this rough, in radians, under a smooth coil phase.
 _USUAL_ROUGHNESS = 0.2
 # Shares of the median weight: below the first a voxel is counted as unreliable, and below the
@@ -149,7 +151,8 @@ def _lowered_weights(field: Volume, precision: Volume, measured: Mask) -> Volume
 
     def lower(block: slice) -> None:
         added = np.square(weights[block] * np.float32(_STEP_ERROR))
-        np.sqrt(precision[block] / (1 + precision[block] * added), out=weights[block])
+        capped = np.minimum(precision[block], np.float32(_LEAST_NOISE_PPM**-2))
+        np.sqrt(capped / (1 + capped * added), out=weights[block])
 
     over_blocks(lower, field.shape)
     return weights
