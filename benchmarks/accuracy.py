@@ -27,7 +27,7 @@ class Figures(NamedTuple):
     nuclei_ppb: float
 
     def __str__(self) -> str:
-        return f"{self.xsim:g} / {self.nrmse:g} / {self.nuclei_ppb:g}"
+        return f"{self.xsim:.3f} / {self.nrmse:g} / {self.nuclei_ppb:g}"
 
 
 TARGETS = {

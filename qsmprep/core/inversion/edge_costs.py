@@ -14,7 +14,7 @@ from qsmprep.core.kernels import kernel
 from qsmprep.core.threads import over_slabs
 from qsmprep.core.types import Grid, Mask, Spectrum, Volume
 
-_MAP_SIGMA_MM = 0.8
+_MAP_SIGMA_MM = 0.72
 _MAP_EDGE_PPM_PER_MM = 0.0045  # the slope at which a step costs half
 _R2STAR_SIGMA_MM = 0.9
 _R2STAR_EDGE = 1.6  # likewise, in median steps

@@ -18,7 +18,7 @@ from qsmprep.core.types import Grid, Mask, Spectrum, Volume
 
 # These set the pace, not the minimum. The penalties are relative to a voxel of median weight.
 _FIELD_PENALTY = 0.5
-_HARMONIC_PENALTY_MM4 = 30.0
+_HARMONIC_PENALTY_MM4 = 12.0
 _SHRINKAGE_PPM_PER_MM = 0.022
 _RELAXATION = 1.8
 _DOUBTFUL_SHARE = 0.03

@@ -31,7 +31,7 @@ def weak_harmonic(
     smoothing: float = 1.0,
     texture: float | None = None,
     r2star_edges: bool = True,
-    iterations: int = 12,
+    iterations: int = 14,
 ) -> Estimate:
     """Turn a local field into susceptibility, both in ppm (after Milovic et al. 2019).
 
