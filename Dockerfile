@@ -3,7 +3,7 @@ ARG BASE=docker.io/library/debian:bookworm-slim
 FROM ${BASE} AS python
 RUN apt-get update \
  && apt-get install -y --no-install-recommends ca-certificates python3 \
- && rm -rf /var/lib/apt/lists/*
+ && rm -rf /var/lib/apt/lists/* /var/cache/apt/*
 ENV PATH=/opt/qsmprep/bin:/usr/local/bin:/usr/bin:/bin \
     LANG=C.UTF-8 \
     PYTHONNOUSERSITE=1 \
@@ -15,12 +15,12 @@ ENV PATH=/opt/qsmprep/bin:/usr/local/bin:/usr/bin:/bin \
 FROM python AS dependencies
 RUN apt-get update \
  && apt-get install -y --no-install-recommends binutils python3-venv \
- && rm -rf /var/lib/apt/lists/*
+ && rm -rf /var/lib/apt/lists/* /var/cache/apt/*
 COPY docker/requirements.txt /src/docker/
 RUN python3 -m venv /opt/qsmprep \
  && pip install --no-cache-dir --no-deps -r /src/docker/requirements.txt \
  && find /opt/qsmprep/lib -type d -name tests -prune -exec rm -rf {} + \
- && find /opt/qsmprep/lib -type f \( -name '*.c' -o -name '*.cpp' -o -name '*.pyx' \) -delete \
+ && find /opt/qsmprep/lib -type f \( -name '*.c' -o -name '*.cpp' -o -name '*.js.map' \) -delete \
  && cd /opt/qsmprep/lib/python3*/site-packages \
  && strip llvmlite/binding/*.so ants/lib*.so
 

@@ -15,9 +15,10 @@ def usable_temp_dir(work_dir: Path) -> Iterator[None]:
         return
     work_dir.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=work_dir, ignore_cleanup_errors=True) as folder:
-        os.environ["TMPDIR"] = tempfile.tempdir = folder
+        # Matplotlib, which ANTs imports, would make a folder here and miss it on exit.
+        os.environ["TMPDIR"] = os.environ["MPLCONFIGDIR"] = tempfile.tempdir = folder
         try:
             yield
         finally:
-            del os.environ["TMPDIR"]
+            del os.environ["TMPDIR"], os.environ["MPLCONFIGDIR"]
             tempfile.tempdir = None
