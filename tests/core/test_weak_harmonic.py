@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import ndimage
+from scipy import ndimage, signal
 
 from qsmprep.core.inversion.weak_harmonic import weak_harmonic
 from qsmprep.core.threads import limit_threads
@@ -38,10 +38,10 @@ def sphere(shape=SHAPE, grid=GRID):
     return voxel_means(lambda *scan: sphere_field(*scan, 7, CHI_PPM), shape, grid)
 
 
-def assert_sphere(chi, shape=SHAPE, grid=GRID):
+def assert_sphere(chi, shape=SHAPE, grid=GRID, most_scatter=0.03):
     around = chi[ball(shape, grid, 21) & ~ball(shape, grid, 10)]
     assert chi[ball(shape, grid, 5)].mean() - around.mean() == pytest.approx(CHI_PPM, rel=0.05)
-    assert around.std() < 0.03 * CHI_PPM
+    assert around.std() < most_scatter * CHI_PPM
 
 
 @pytest.mark.parametrize("scan", SCANS)
@@ -92,6 +92,17 @@ def test_voxels_without_weight_leave_no_streaks(given_as):
 def test_the_noise_is_measured(sd_ppm):
     found = weak_harmonic(sphere() + noise(SHAPE, sd_ppm), MASK, GRID).found
     assert found["noise_ppm"] == pytest.approx(sd_ppm, rel=0.25)
+
+
+def test_a_scan_with_zeros_filled_in_is_smoothed_as_the_acquired_one():
+    field = sphere() / 5 + noise(SHAPE, 0.004)
+    finer = signal.resample(signal.resample(field, 96, axis=1), 96, axis=2)
+    grid = Grid((1.0, 0.5, 0.5), GRID.b0)
+    acquired = weak_harmonic(field, MASK, GRID)
+    filled = weak_harmonic(finer, ball(finer.shape, grid, 22), grid)
+    assert acquired.found["acquired_share"] == 1
+    assert filled.found["acquired_share"] == pytest.approx(0.25, abs=0.06)
+    assert_sphere(5 * filled.values[:, ::2, ::2], most_scatter=0.1)
 
 
 def test_structure_that_only_r2star_has_stays_out_of_the_map():

@@ -23,18 +23,24 @@ from qsmprep.core.types import Grid, Mask, Shape, Spectrum, Volume
 
 Profile = NDArray[np.float64]  # one value a shell
 
+# Power is summed in thin shells, and averaged in bands that widen with frequency.
 _SHELLS = 1024
-_LOWEST_BAND_PER_MM = 0.012
-_BAND_RATIO = 1.45
-_SURE_FROM_PER_MM = 0.04
+_LOWEST_BAND_PER_MM, _BAND_RATIO = 0.012, 1.45
 _DIPOLE_CLASSES = 100  # to a unit of the kernel's size
 _ON_CONE, _OFF_CONE = 3, 15  # in those classes
 _FEWEST_SAMPLES = 24
-_LEAST_NOISE_PPM = 1e-5  # so that a field of zeros can be inverted too
-_STEP_ERROR = 0.15
+_SURE_FROM_PER_MM = 0.04
+
 _WINDOW_SIGMA_MM = 5.0
-_USUAL_ROUGHNESS = 3.0
-_ERROR_PER_RESIDUAL = 2.5  # a map takes up some of the error, but seldom half
+_USUAL_ROUGHNESS = 3.0  # in medians of the field's squared steps
+
+_STEP_ERROR = 0.15  # the least error, as a share of the field's steps
+_LEAST_NOISE_PPM = 1e-5  # so that a field of zeros can be inverted too
+_ERROR_PER_RESIDUAL = 2.5  # a map takes up some of the error, but seldom more than this allows
+
+# Zero filling shows as a fall in amplitude by the first factor, to a level within the second.
+_EMPTY_BELOW, _LEVEL_WITHIN = 3.0, 2.0
+_FEWEST_PLANES = 16
 
 
 @kernel
@@ -60,9 +66,7 @@ class Shells:
     """A half spectrum cut into thin shells of one frequency, with its dipole kernel."""
 
     def __init__(self, shape: Shape, grid: Grid) -> None:
-        self.voxel_mm = prod(grid.voxel_mm) ** (1 / 3)
         self.per_mm = np.linspace(0, np.linalg.norm(0.5 / np.array(grid.voxel_mm)), _SHELLS)
-        self.per_nyquist = self.per_mm * 2 * self.voxel_mm
         first, second, third = (
             np.square(k / np.float32(self.per_mm[1])) for k in fft.frequencies(shape, grid)
         )
@@ -111,13 +115,17 @@ class FieldSpectra:
 
     shells: Shells
     voxels: int  # in the mask
+    acquired: float  # the share of k-space; under 1 in a scan that was interpolated
+    resolution_mm: float  # the side of a cube as large as an acquired voxel
     error: Profile  # of the field
     white: float  # the part of the error that is independent from voxel to voxel
     tissue: Profile  # of the susceptibility
 
     def middle(self, profile: Profile) -> float:
         """A profile's mean over the frequencies that hold the finest structure a scan shows."""
-        return float(profile[np.abs(self.shells.per_nyquist - 0.5) < 0.2].mean())
+        return float(
+            profile[np.abs(2 * self.resolution_mm * self.shells.per_mm - 0.5) < 0.2].mean()
+        )
 
     @property
     def white_share(self) -> float:
@@ -137,12 +145,15 @@ def measure_spectra(field: Volume, mask: Mask, grid: Grid, weights: Volume) -> F
     """Split the power of a local field, whose weights have a median of 1."""
     shells = Shells(field.shape, grid)
     windowed, energy, mean_square_step = _windowed(field, mask, grid, weights)
-    on_cone, off_cone, mean_square_dipole = shells.power(fft.forward(windowed))
+    spectrum = fft.forward(windowed)
+    acquired = _acquired_share(spectrum)
+    resolution_mm = (prod(grid.voxel_mm) / acquired) ** (1 / 3)
+    on_cone, off_cone, mean_square_dipole = shells.power(spectrum)
     error = on_cone / energy
     white = max(
         float(error.min()),
         # A scan that was interpolated has no noise at all in its highest frequencies.
-        float(np.interp(0.4, shells.per_nyquist, error)) / 16,
+        float(np.interp(0.2 / resolution_mm, shells.per_mm, error)) / 16,
         # Even without noise, voxels that straddle an edge do not follow the model.
         _STEP_ERROR**2 * mean_square_step + _LEAST_NOISE_PPM**2,
     )
@@ -152,7 +163,24 @@ def measure_spectra(field: Volume, mask: Mask, grid: Grid, weights: Volume) -> F
     # rises no faster than 1/k² there.
     rise = (_SURE_FROM_PER_MM / np.maximum(shells.per_mm, shells.per_mm[1])) ** 2
     most = np.interp(_SURE_FROM_PER_MM, shells.per_mm, tissue) * np.maximum(rise, 1)
-    return FieldSpectra(shells, int(np.count_nonzero(mask)), error, white, np.minimum(tissue, most))
+    voxels, tissue = int(np.count_nonzero(mask)), np.minimum(tissue, most)
+    return FieldSpectra(shells, voxels, acquired, resolution_mm, error, white, tissue)
+
+
+def _acquired_share(spectrum: Spectrum) -> float:
+    """The share of k-space before the noise drops away, as it does where zeros were filled in."""
+    share = 1.0
+    for axis in range(3):
+        planes = np.moveaxis(spectrum, axis, 0)
+        planes = planes if axis == 2 else planes[: len(planes) // 2 + 1]
+        if len(planes) < _FEWEST_PLANES:
+            continue
+        level = np.log(np.abs(planes[:, ::3, ::3]) + 1e-30).mean(axis=(1, 2))
+        least = level[len(level) // 4] - np.log(_EMPTY_BELOW)
+        # Without noise the power falls steadily, and does not level off.
+        if level[-1] < least and level[-len(level) // 5] - level[-1] < np.log(_LEVEL_WITHIN):
+            share *= float(np.mean(level >= least))
+    return share
 
 
 def _windowed(

@@ -84,7 +84,8 @@ def weak_harmonic(
     values[values == 0] = _NOT_ZERO_PPM  # 0 means "no value" in the map that is written
     np.copyto(values, 0, where=outside)
     found = {
-        "noise_ppm": float(np.sqrt(spectra.white)),
+        "noise_ppm": float(np.sqrt(spectra.white * spectra.acquired)),
+        "acquired_share": spectra.acquired,
         "white_share": spectra.white_share,
         "variation_weight": smoothing * _variation_weight(spectra),
         "r2star_agreement": costs.agreement,
@@ -124,4 +125,4 @@ def _smooth_error(spectra: FieldSpectra) -> Profile:
 def _variation_weight(spectra: FieldSpectra) -> float:
     """λ. Structured error counts for more than white noise, since it looks more like tissue."""
     variance = spectra.white / spectra.white_share**_STRUCTURED_POWER
-    return _VARIATION_PER_PPM * variance * spectra.shells.voxel_mm
+    return _VARIATION_PER_PPM * variance * spectra.resolution_mm * spectra.acquired
