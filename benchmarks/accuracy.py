@@ -1,6 +1,5 @@
 """Accuracy of the real command, with its defaults, beside the targets and the peer."""
 
-import argparse
 import shutil
 import subprocess
 import sys
@@ -16,7 +15,7 @@ from scipy import ndimage
 import qsmprep
 from benchmarks.heads import head
 from benchmarks.score import nrmse, score, score_in_vivo, xsim
-from benchmarks.speed import table
+from benchmarks.tables import table
 
 SEEDS = (1, 2, 3)
 
@@ -173,22 +172,3 @@ def tables(heads: Path, in_vivo: Path | None = None) -> Iterator[str]:
     yield in_vivo_table(in_vivo) if in_vivo else "In vivo: skipped, since --in-vivo is not given."
     simulator = shutil.which("qsm-forward")
     yield qsm_forward_table(simulator) if simulator else "qsm-forward: skipped, not on the PATH."
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--heads", type=Path, required=True, help="where the simulated heads are, or are to be made"
-    )
-    parser.add_argument(
-        "--in-vivo",
-        type=Path,
-        help="the 2016 QSM challenge's phs_tissue, msk, magn and chi_cosmos, each as .nii.gz",
-    )
-    args = parser.parse_args()
-    for markdown in tables(args.heads, args.in_vivo):
-        print(markdown, end="\n\n", flush=True)
-
-
-if __name__ == "__main__":
-    main()

@@ -92,7 +92,7 @@ sys.exit(os.waitstatus_to_exitcode(status))
 
 def _run_with_notes() -> None:
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # as the command does before NumPy loads
-    from qsmprep.cli import run_and_exit
+    from qsmprep import cli
     from qsmprep.workflows.nodes import TitledNode
 
     run = TitledNode.run
@@ -108,7 +108,8 @@ def _run_with_notes() -> None:
         return result
 
     TitledNode.run = noted
-    run_and_exit()
+    cli.keep_freed_memory = lambda: None  # so that each step shows its own memory
+    cli.run_and_exit()
 
 
 if __name__ == "__main__":

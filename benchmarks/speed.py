@@ -1,6 +1,5 @@
-"""Time and memory of the real command. Run it on an otherwise idle Linux machine."""
+"""Time and memory of the real command."""
 
-import argparse
 import shutil
 import tempfile
 import time
@@ -16,6 +15,7 @@ from benchmarks.heads import head
 from benchmarks.measure import fft_pair_s, measure, typical
 from benchmarks.papers.lcu_sharp import paper_sized_input
 from benchmarks.score import score
+from benchmarks.tables import table
 from qsmprep.core.background.lcu_sharp import lcu_sharp
 from qsmprep.core.table import METHODS, STEPS
 from qsmprep.core.threads import limit_threads
@@ -26,11 +26,6 @@ _STEP_TARGETS = {
     **{"super": 30, "lcu-sharp": 60, "forward-fit": 60, "harperella": 100, "pdf": 300},
     **dict.fromkeys(("tgv", "medi", "differential"), 900),
 }
-
-
-def table(header: str, rows: Iterable[Iterable[object]]) -> str:
-    lines = [header.split(" | "), ["---"] * (header.count("|") + 1), *rows]
-    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
 
 
 def command_table(heads: Path) -> str:
@@ -182,13 +177,6 @@ def registration_table(heads: Path, cit168: Path) -> str:
     )
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--parts", nargs="+", choices=PARTS, default=PARTS, help="of the speed tables"
-    )
-    parser.add_argument("--cit168", type=Path, help="the CIT168 label image, for the registration")
-
-
 def tables(heads: Path, parts: Iterable[str], cit168: Path | None) -> Iterator[str]:
     makers = {
         "command": command_table,
@@ -199,20 +187,5 @@ def tables(heads: Path, parts: Iterable[str], cit168: Path | None) -> Iterator[s
     for part in parts:
         if part in makers:
             yield makers[part](heads)
-        elif cit168:
-            yield registration_table(heads, cit168)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
-    parser.add_argument(
-        "--heads", type=Path, default=Path(".benchmarks"), help="simulated if missing"
-    )
-    add_arguments(parser)
-    options = parser.parse_args()
-    for text in tables(options.heads, options.parts, options.cit168):
-        print(text, end="\n\n", flush=True)
-
-
-if __name__ == "__main__":
-    main()
+        elif part == "registration":
+            yield registration_table(heads, cit168) if cit168 else "Registration needs --cit168."

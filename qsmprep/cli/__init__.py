@@ -6,6 +6,7 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
+from qsmprep.cli.allocator import keep_freed_memory
 from qsmprep.cli.parser import build_parser
 from qsmprep.errors import QsmprepError
 
@@ -38,9 +39,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def run_and_exit() -> NoReturn:
-    """The ``qsmprep`` program: ``main``, spared two costs that only a whole process may skip."""
+    """The ``qsmprep`` program: ``main``, spared the costs that only a whole process may skip."""
     # Collecting garbage would scan the libraries' own objects over and over while they load.
     gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+    keep_freed_memory()
     status = main()
     gc.freeze()  # and once more on the way out
     sys.exit(status)

@@ -1,11 +1,12 @@
 """The participant level: plan each acquisition, run those not yet done, and sum up."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from traceback import format_exc
 
 from qsmprep import __version__
+from qsmprep.bids.discovery import Discovery
 from qsmprep.bids.output_dataset import describe_dataset
 from qsmprep.bids.records import find_record, is_up_to_date, write_citations
 from qsmprep.cli.config_file import write_config
@@ -20,9 +21,9 @@ from qsmprep.reports.record import Record
 from qsmprep.workflows.acquisition import DATASET_WF
 
 
-def run_participants(settings: Settings) -> int:
+def run_participants(settings: Settings, discover: Callable[[], Discovery]) -> int:
     start_logging(None, settings.verbose)
-    study = prepare_study(settings)
+    study = prepare_study(settings, discover)
     if settings.dry_run:
         from qsmprep.cli.dry_run import dry_run
 

@@ -1,6 +1,7 @@
 """From settings to a plan for each acquisition. Nothing is written here."""
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from math import prod
 from pathlib import Path
@@ -10,7 +11,7 @@ from nipype.pipeline.engine import Workflow
 
 from qsmprep.bids.anatomy import Anatomy, for_acquisition, request_anatomy
 from qsmprep.bids.derivatives import Destination, versions
-from qsmprep.bids.discovery import Discovery, find_acquisitions, read_filter_file
+from qsmprep.bids.discovery import Discovery
 from qsmprep.bids.output_dataset import link_datasets
 from qsmprep.bids.reading import inspect_scan
 from qsmprep.bids.reuse import Derivatives
@@ -136,7 +137,7 @@ class Study:
         return ["total field"] if choices.background else ["total field", "local field"]
 
 
-def prepare_study(settings: Settings) -> Study:
+def prepare_study(settings: Settings, discover: Callable[[], Discovery]) -> Study:
     configuration, choices = settings.configuration, settings.choices
     recipe = make_recipe(
         choices.method,
@@ -148,15 +149,7 @@ def prepare_study(settings: Settings) -> Study:
         parameters=configuration.steps,
         method_parameters=configuration.methods,
     )
-    filter_file = choices.bids_filter_file
-    discovery = find_acquisitions(
-        settings.bids_dir,
-        subjects=choices.participant_label,
-        sessions=choices.session_label,
-        filters=read_filter_file(Path(filter_file)) if filter_file else None,
-        options=InputOptions(**configuration.input),
-        validate=not choices.skip_bids_validation,
-    )
+    discovery = discover()
     folders = [Path(text) for text in choices.derivatives]
     anatomy = request_anatomy(choices.output_spaces, choices.atlas, choices.reference, folders)
     if choices.mask == "signal" and anatomy.targets:

@@ -1,11 +1,15 @@
 """From parsed arguments to an exit status."""
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from qsmprep.bids.discovery import Discovery, find_acquisitions, read_filter_file
 from qsmprep.bids.output_dataset import check_folders
+from qsmprep.bids.scan import InputOptions
 from qsmprep.cli.config_file import read_config
+from qsmprep.cli.head_start import start_early
 from qsmprep.cli.settings import Configuration, Settings, make_settings
 from qsmprep.cli.terminal import say
 from qsmprep.errors import SetupError
@@ -23,9 +27,24 @@ def run(arguments: Mapping[str, Any]) -> int:
     check_folders(settings.bids_dir, settings.output_dir, settings.work_dir, derivatives)
     if settings.analysis_level == "group":
         return _run_group(settings)
+    # PyBIDS takes as long to load as Nipype does, and only discovery needs it.
+    discover = start_early(partial(_discover, settings), settings.nprocs)
     from qsmprep.cli.participants import run_participants
 
-    return run_participants(settings)
+    return run_participants(settings, discover)
+
+
+def _discover(settings: Settings) -> Discovery:
+    choices = settings.choices
+    filter_file = choices.bids_filter_file
+    return find_acquisitions(
+        settings.bids_dir,
+        subjects=choices.participant_label,
+        sessions=choices.session_label,
+        filters=read_filter_file(Path(filter_file)) if filter_file else None,
+        options=InputOptions(**settings.configuration.input),
+        validate=not choices.skip_bids_validation,
+    )
 
 
 def _run_group(settings: Settings) -> int:

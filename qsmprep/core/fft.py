@@ -1,5 +1,6 @@
 """Single-precision real FFTs, and the box that volumes are cropped to for them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import ceil
 from typing import Any, Self
@@ -8,30 +9,43 @@ import ducc0
 import numpy as np
 from numpy.typing import NDArray
 
-from qsmprep.core.threads import thread_count
+from qsmprep.core.threads import over_slabs, thread_count
 from qsmprep.core.types import Grid, Mask, Shape, Spectrum, Volume
 from qsmprep.errors import InputError
 
-_AXES = (0, 1, 2)
+# Both axes of a few planes are transformed while those are in the cache. That takes two thirds
+# of the time of one pass over the whole volume for each axis.
+_VOXELS_AT_ONCE = 250_000
 
 
 def forward(volume: Volume, out: Spectrum | None = None) -> Spectrum:
     """The half spectrum of a real volume."""
-    return ducc0.fft.r2c(volume, axes=_AXES, out=out, nthreads=thread_count())
+    half = (*volume.shape[:2], volume.shape[2] // 2 + 1)
+    spectrum = np.empty(half, np.result_type(volume, np.complex64)) if out is None else out
+    _over_planes(lambda at: ducc0.fft.r2c(volume[at], axes=(1, 2), out=spectrum[at]), volume.shape)
+    return ducc0.fft.c2c(spectrum, axes=(0,), out=spectrum, nthreads=thread_count())
 
 
 def inverse(spectrum: Spectrum, shape: Shape, out: Volume | None = None) -> Volume:
     """The real volume of a half spectrum, which is overwritten."""
-    return ducc0.fft.c2r(
-        spectrum,
-        axes=_AXES,
-        lastsize=shape[2],
-        forward=False,
-        inorm=2,
-        out=out,
-        nthreads=thread_count(),
-        allow_overwriting_input=True,
+    volume = np.empty(shape, spectrum.real.dtype) if out is None else out
+    backward = {"forward": False, "inorm": 2}
+    ducc0.fft.c2c(spectrum, axes=(0,), out=spectrum, nthreads=thread_count(), **backward)
+    options = {"lastsize": shape[2], "allow_overwriting_input": True, **backward}
+    _over_planes(
+        lambda at: ducc0.fft.c2r(spectrum[at], axes=(1, 2), out=volume[at], **options), shape
     )
+    return volume
+
+
+def _over_planes(transform: Callable[[slice], object], shape: Shape) -> None:
+    count = max(1, _VOXELS_AT_ONCE // (shape[1] * shape[2]))
+
+    def slab(start: int, stop: int) -> None:
+        for block in range(start, stop):
+            transform(slice(block * count, (block + 1) * count))
+
+    over_slabs(slab, ceil(shape[0] / count))
 
 
 def convolve(volume: Volume, response: NDArray[Any]) -> Volume:

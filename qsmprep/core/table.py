@@ -53,10 +53,10 @@ _STEPS = (
         "phase.echo_fit:fit_field",
         "phase",
         "total field",
-        "The phase was unwrapped along a best-quality path, and the field was fitted over the "
-        "echoes with magnitude weighting, after removal of the coil phase where there were several",
+        "The phase was unwrapped along a best-quality path, and the field was fitted with "
+        "magnitude weighting, after the coil phase was removed if there were several echoes",
         ("abdulrahman2007", "bilgic2024"),
-        volumes=12,
+        volumes=10,
     ),
     Step(
         "laplacian",
@@ -65,7 +65,7 @@ _STEPS = (
         "total field",
         "The phase was unwrapped by inverting its Laplacian",
         ("schofield2003",),
-        volumes=16,
+        volumes=12,
     ),
     Step(
         "super",
@@ -83,9 +83,10 @@ _STEPS = (
         "background.vsharp:vsharp",
         "total field",
         "local field",
-        "The background field was removed with spherical means of varying radius (V-SHARP)",
+        "Unreliable surface voxels were dropped, and the background field was removed with "
+        "spherical means of varying radius (V-SHARP), keeping the field's Laplacian at the surface",
         ("schweser2011", "wu2012"),
-        volumes=12,
+        volumes=9,
     ),
     Step(
         "sharp",
@@ -94,7 +95,7 @@ _STEPS = (
         "local field",
         "The background field was removed by SHARP (radius {radius_mm} mm, threshold {threshold})",
         ("schweser2011",),
-        volumes=10,
+        volumes=8,
     ),
     Step(
         "resharp",
@@ -103,7 +104,7 @@ _STEPS = (
         "local field",
         "The background field was removed by regularised SHARP (RESHARP, radius {radius_mm} mm)",
         ("sun2014",),
-        volumes=16,
+        volumes=10,
     ),
     Step(
         "pdf",
@@ -121,7 +122,7 @@ _STEPS = (
         "local field",
         "The background field was removed by solving the Laplacian boundary value problem (LBV)",
         ("zhou2014",),
-        volumes=16,
+        volumes=11,
     ),
     Step(
         "homodyne",
@@ -130,7 +131,7 @@ _STEPS = (
         "local field",
         "The phase was high-pass filtered by homodyne division (window of {window} samples)",
         ("haacke2004",),
-        volumes=16,
+        volumes=12,
     ),
     Step(
         "lcu-sharp",
@@ -140,7 +141,7 @@ _STEPS = (
         "The local field was taken from the wrapped phase by SHARP with local complex "
         "unwrapping (radius {radius_mm} mm, threshold {threshold})",
         ("liu_lcu", "schweser2011"),
-        volumes=16,
+        volumes=12,
     ),
     Step(
         "forward-fit",
@@ -162,7 +163,7 @@ _STEPS = (
         "The phase was unwrapped and its background removed in one step by HARPERELLA "
         "(radius {radius_mm} mm, without the outer {peel_mm} mm)",
         ("li2014",),
-        volumes=24,
+        volumes=20,
     ),
     Step(
         "weak-harmonic",
@@ -170,9 +171,10 @@ _STEPS = (
         "local field",
         "susceptibility",
         "Susceptibility was found by a total-variation dipole inversion with a harmonic "
-        "remainder, whose regularisation followed from the data",
+        "remainder, weighted by edges of the map and of R2* where that was used, and regularised "
+        "by the error measured on the dipole's zero cone; a Wiener filter restored the texture",
         ("milovic2019",),
-        volumes=32,
+        volumes=28,
     ),
     Step(
         "tkd",
@@ -181,7 +183,7 @@ _STEPS = (
         "susceptibility",
         "Susceptibility was found by thresholded k-space division (TKD, threshold {threshold})",
         ("shmueli2009",),
-        volumes=10,
+        volumes=8,
     ),
     Step(
         "ilsqr",
@@ -190,7 +192,7 @@ _STEPS = (
         "susceptibility",
         "Susceptibility was found by LSQR, with streaks estimated and removed (iLSQR)",
         ("li2015",),
-        volumes=30,
+        volumes=38,
     ),
     Step(
         "tgv",
@@ -200,7 +202,7 @@ _STEPS = (
         "Susceptibility was found by a dipole inversion regularised with second-order total "
         "generalised variation (TGV)",
         ("chatnuntawech2017",),
-        volumes=50,
+        volumes=38,
     ),
     Step(
         "medi",
@@ -209,7 +211,7 @@ _STEPS = (
         "susceptibility",
         "Susceptibility was found by nonlinear morphology-enabled dipole inversion (MEDI)",
         ("liu2013",),
-        volumes=30,
+        volumes=26,
     ),
     Step(
         "differential",
@@ -219,7 +221,7 @@ _STEPS = (
         "Susceptibility was found from the Laplacian of the wrapped phase in one nonlinear, "
         "edge-weighted solve (differential QSM)",
         ("liu_differential",),
-        volumes=50,
+        volumes=45,
     ),
 )
 

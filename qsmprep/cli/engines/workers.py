@@ -11,6 +11,7 @@ from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any
 
+from qsmprep.cli.allocator import keep_freed_memory, release_freed_memory
 from qsmprep.cli.engines.serial import run_job
 from qsmprep.cli.failures import OUT_OF_MEMORY, record_failure
 from qsmprep.cli.interrupts import end_with_parent
@@ -26,9 +27,12 @@ def start_worker(log_file: Path, verbose: int) -> None:
 
 def _serve(connection: Connection, log_file: Path, verbose: int) -> None:
     start_worker(log_file, verbose)
+    keep_freed_memory()
     while True:
         try:
-            connection.send(run_job(connection.recv()))
+            record = run_job(connection.recv())
+            release_freed_memory()  # an idle worker is not counted against --mem-mb
+            connection.send(record)
         except (EOFError, ConnectionError):
             return
 
