@@ -10,7 +10,7 @@ from nipype.pipeline.engine import Node
 
 ECHO_FIELDS = ("magnitude", "phase", "echo_times", "imaging_frequency")
 
-_PROCESS_GB = 0.35  # Python with the libraries loaded, and the compiler on a first run
+_PROCESS_GB = 0.4  # Python with the libraries loaded, and the compiler on a first run
 
 
 class TitledNode(Node):
