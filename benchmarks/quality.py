@@ -126,6 +126,9 @@ def weak_map(case: Case) -> Case:
     return replace(case, gain=0.25)
 
 
+GOOD = [name for name in SCANS if name != "fine"]  # which would take many gigabytes
+
+
 class Fault(NamedTuple):
     spoil: Callable[[Case], Case]
     measure: str  # the one that must warn of it
@@ -158,7 +161,7 @@ def table_row(title: str, quality: Quality) -> str:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("heads_dir", type=Path)
-    parser.add_argument("--good", nargs="*", default=list(SCANS), metavar="NAME")
+    parser.add_argument("--good", nargs="*", default=GOOD, metavar="NAME")
     parser.add_argument("--spoil", nargs="*", default=["3t"], metavar="NAME")
     parser.add_argument("--seed", type=int, default=1)
     args = parser.parse_args()
