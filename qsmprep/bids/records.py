@@ -34,7 +34,7 @@ def begin(output_dir: Path, blank: Record) -> None:
     replace(earlier, status="submitted", error=None).write(output_dir)
 
 
-def finish(output_dir: Path, record: Record) -> None:
+def finish(output_dir: Path, record: Record) -> Record:
     """Write the final record. It keeps an earlier run's outputs where they still hold."""
     earlier = find_record(output_dir, record.name) or record
     left = {
@@ -53,20 +53,25 @@ def finish(output_dir: Path, record: Record) -> None:
         for path, digest in left.items()
         if same_scan and (same_maps or _method_of(path) not in record.methods)
     }
-    decisions = record.decisions
+    decisions, error = record.decisions, record.error
     if stale := [p for p in left if p not in kept and p.endswith((".nii.gz", "_stats.tsv"))]:
         warning = (
             f"{len(stale)} file(s) from an earlier run with other inputs or settings remain, such "
             f"as {stale[0]}. Delete them or make them again; the group level leaves them out."
         )
         decisions += (Decision("earlier outputs", "left in place", {"files": stale}, warning),)
+        if error:
+            error += " The maps of an earlier run remain; do not take them for this one's."
     maps = [_method_of(path) for path in kept if path.endswith("_Chimap.nii.gz")]
-    replace(
+    record = replace(
         record,
+        error=error,
         decisions=decisions,
         methods=tuple(dict.fromkeys([*record.methods, *maps])),
         outputs=dict(sorted((kept | record.outputs).items())),
-    ).write(output_dir)
+    )
+    record.write(output_dir)
+    return record
 
 
 def write_citations(output_dir: Path) -> None:

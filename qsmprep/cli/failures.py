@@ -72,5 +72,5 @@ def record_failure(
                 outputs=record.outputs | outputs.get("written", {}),
             )
         record = replace(record, decisions=(*decisions.values(), *blank.decisions))
-        finish(output_dir, record)
+        record = finish(output_dir, record)
     return record

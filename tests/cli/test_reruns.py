@@ -70,6 +70,8 @@ def test_earlier_methods_stay_on_record_until_the_scan_changes(tmp_path):
     assert "from an earlier run" in run(dataset, out)
     assert other not in find_record(out, "sub-01").outputs
     assert (out / other).exists()
+    next(dataset.rglob("*phase*.nii")).unlink()
+    assert "maps of an earlier run remain" in run(dataset, out, status=1)
 
 
 def test_another_thread_count_gives_the_same_map_within_rounding(undisturbed, tmp_path):
