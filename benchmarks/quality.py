@@ -22,12 +22,12 @@ from qsmprep.bids.discovery import find_acquisitions
 from qsmprep.bids.reading import read_scan
 from qsmprep.core.checks.sign import decide_sign
 from qsmprep.core.distance import dilate
+from qsmprep.core.magnitude import root_sum_of_squares
 from qsmprep.core.masking.brain import brain_mask
 from qsmprep.core.relaxometry import fit_r2star
 from qsmprep.core.steps import run_step
 from qsmprep.core.table import METHODS
 from qsmprep.core.types import Echoes, Grid, Mask
-from qsmprep.files.volumes import root_sum_of_squares
 from qsmprep.reports.assessment import assess
 from qsmprep.reports.maps import Maps, MethodMaps
 from qsmprep.reports.measures import MEASURES

@@ -9,13 +9,12 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from isal import igzip
-
 from qsmprep.bids.names import derivative_path
 from qsmprep.bids.output_dataset import json_bytes
 from qsmprep.core.threads import thread_map
 from qsmprep.files.atomic import publish
 from qsmprep.files.filenames import beside
+from qsmprep.files.images import gzipped
 
 
 @dataclass(frozen=True)
@@ -60,7 +59,7 @@ class Destination:
         content = derivative.content
         data = content.read_bytes() if isinstance(content, Path) else content
         if derivative.path.endswith(".gz"):
-            data = igzip.compress(data, compresslevel=1, mtime=0)
+            data = gzipped(data)
         scan_files = self.scan_files if derivative.is_from_scan else ()
         inputs = {self.uri(file): self.digests[file] for file in (*scan_files, *sources)}
         sidecar = {

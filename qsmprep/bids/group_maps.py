@@ -19,7 +19,7 @@ from qsmprep.bids.output_dataset import json_bytes
 from qsmprep.core.types import Grid, Volume
 from qsmprep.files.filenames import split_name
 from qsmprep.files.geometry import Geometry
-from qsmprep.files.images import load, to_image
+from qsmprep.files.images import gzipped, load, to_image
 from qsmprep.reports.runs import Run
 
 Source = tuple[Run, str]
@@ -131,4 +131,4 @@ def _subject(source: Source) -> str:
 
 
 def _compressed(volume: NDArray[Any], geometry: Geometry) -> bytes:
-    return igzip.compress(to_image(volume, geometry).to_bytes(), compresslevel=1, mtime=0)
+    return gzipped(to_image(volume, geometry).to_bytes())

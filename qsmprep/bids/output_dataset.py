@@ -26,7 +26,8 @@ repeats a run when given to --config.
 
 
 def json_bytes(content: Mapping[str, Any]) -> bytes:
-    return (json.dumps(content, indent=2, ensure_ascii=False) + "\n").encode()
+    valid = json.loads(json.dumps(content), parse_constant=lambda _: None)  # JSON has no NaN
+    return (json.dumps(valid, indent=2, ensure_ascii=False) + "\n").encode()
 
 
 def check_folders(bids_dir: Path, output_dir: Path, work_dir: Path, read: Sequence[Path]) -> None:

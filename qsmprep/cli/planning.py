@@ -23,6 +23,7 @@ from qsmprep.core.threads import limit_threads, thread_map
 from qsmprep.core.types import Decision
 from qsmprep.errors import InputError, SetupError
 from qsmprep.files.digests import code_digest, file_digest
+from qsmprep.files.images import describe_shape
 from qsmprep.reports.record import Record
 from qsmprep.spaces.templates import templateflow_home
 from qsmprep.workflows.acquisition import DATASET_WF, init_acquisition_wf
@@ -123,7 +124,7 @@ class Study:
         job = Job(plan, init_acquisition_wf(plan), settings.work_dir, settings.keep_work)
         if settings.mem_mb and job.peak_mb > settings.mem_mb:
             raise InputError(
-                f"{scan_files[0]} has {' × '.join(map(str, geometry.shape))} voxels, which need "
+                f"{scan_files[0]} has {describe_shape(geometry.shape)} voxels, which need "
                 f"about {job.peak_mb:.0f} MB of memory; {settings.mem_mb} MB are allowed. "
                 "Raise --mem-mb, or the memory of the job or the container."
             )

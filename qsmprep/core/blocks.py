@@ -13,7 +13,9 @@ Result = TypeVar("Result")
 _BLOCK_VOXELS = 120_000
 
 
-def over_blocks(function: Callable[[slice], Result], shape: Shape) -> list[Result]:
+def over_blocks(
+    function: Callable[[slice], Result], shape: Shape, voxels: int = _BLOCK_VOXELS
+) -> list[Result]:
     """Call the function on successive slices of the first axis, whatever the thread count."""
-    planes = max(1, _BLOCK_VOXELS // max(1, prod(shape[1:])))
+    planes = max(1, voxels // max(1, prod(shape[1:])))
     return thread_map(function, [slice(at, at + planes) for at in range(0, shape[0], planes)])

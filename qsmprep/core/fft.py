@@ -1,6 +1,5 @@
 """Single-precision real FFTs, and the box that volumes are cropped to for them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from math import ceil
 from typing import Any, Self
@@ -9,7 +8,8 @@ import ducc0
 import numpy as np
 from numpy.typing import NDArray
 
-from qsmprep.core.threads import over_slabs, thread_count
+from qsmprep.core.blocks import over_blocks
+from qsmprep.core.threads import thread_count
 from qsmprep.core.types import Grid, Mask, Shape, Spectrum, Volume
 from qsmprep.errors import InputError
 
@@ -22,7 +22,11 @@ def forward(volume: Volume, out: Spectrum | None = None) -> Spectrum:
     """The half spectrum of a real volume."""
     half = (*volume.shape[:2], volume.shape[2] // 2 + 1)
     spectrum = np.empty(half, np.result_type(volume, np.complex64)) if out is None else out
-    _over_planes(lambda at: ducc0.fft.r2c(volume[at], axes=(1, 2), out=spectrum[at]), volume.shape)
+
+    def transform(planes: slice) -> None:
+        ducc0.fft.r2c(volume[planes], axes=(1, 2), out=spectrum[planes])
+
+    over_blocks(transform, volume.shape, _VOXELS_AT_ONCE)
     return ducc0.fft.c2c(spectrum, axes=(0,), out=spectrum, nthreads=thread_count())
 
 
@@ -32,20 +36,12 @@ def inverse(spectrum: Spectrum, shape: Shape, out: Volume | None = None) -> Volu
     backward = {"forward": False, "inorm": 2}
     ducc0.fft.c2c(spectrum, axes=(0,), out=spectrum, nthreads=thread_count(), **backward)
     options = {"lastsize": shape[2], "allow_overwriting_input": True, **backward}
-    _over_planes(
-        lambda at: ducc0.fft.c2r(spectrum[at], axes=(1, 2), out=volume[at], **options), shape
-    )
+
+    def transform(planes: slice) -> None:
+        ducc0.fft.c2r(spectrum[planes], axes=(1, 2), out=volume[planes], **options)
+
+    over_blocks(transform, shape, _VOXELS_AT_ONCE)
     return volume
-
-
-def _over_planes(transform: Callable[[slice], object], shape: Shape) -> None:
-    count = max(1, _VOXELS_AT_ONCE // (shape[1] * shape[2]))
-
-    def slab(start: int, stop: int) -> None:
-        for block in range(start, stop):
-            transform(slice(block * count, (block + 1) * count))
-
-    over_slabs(slab, ceil(shape[0] / count))
 
 
 def convolve(volume: Volume, response: NDArray[Any]) -> Volume:

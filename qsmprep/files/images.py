@@ -111,6 +111,11 @@ def save(core: NDArray[Any], geometry: Geometry, path: str | PathLike[str]) -> s
     return str(Path(path).absolute())
 
 
+def gzipped(image: bytes) -> bytes:
+    """Compressed quickly, and without a date, so that equal images are equal files."""
+    return igzip.compress(image, compresslevel=1, mtime=0)
+
+
 def describe_shape(shape: Shape) -> str:
     return " × ".join(map(str, shape))
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from qsmprep.core.magnitude import root_sum_of_squares
 from qsmprep.core.types import Labels, Mask, Volume
 from qsmprep.errors import InputError
 from qsmprep.files.geometry import Geometry
@@ -60,11 +61,6 @@ def load_step_data(geometry: Geometry, sources: Mapping[str, Any]) -> dict[str, 
             f"{_named(sources['mask'], 'mask')} is empty. Give one that covers the object."
         )
     return data
-
-
-def root_sum_of_squares(echoes: Volume) -> Volume:
-    combined: Volume = np.einsum("e...,e...->...", echoes, echoes)
-    return np.sqrt(combined, out=combined)
 
 
 def load_resampled_mask(source: ImageLike, geometry: Geometry) -> tuple[Mask, bool]:

@@ -11,6 +11,7 @@ from qsmprep.bids.methods_text import entry
 from qsmprep.bids.reading import read_scan, scan_from_files
 from qsmprep.bids.scan import InputOptions, Scan
 from qsmprep.core.checks.sign import decide_sign
+from qsmprep.core.magnitude import root_sum_of_squares
 from qsmprep.core.masking import mask_warnings
 from qsmprep.core.parameters import checked
 from qsmprep.core.physics import MHZ_PER_TESLA
@@ -20,7 +21,7 @@ from qsmprep.core.types import Decision, Echoes, Mask
 from qsmprep.errors import InputError
 from qsmprep.files.geometry import Geometry
 from qsmprep.files.images import save
-from qsmprep.files.volumes import load_resampled_mask, load_volume, root_sum_of_squares
+from qsmprep.files.volumes import load_resampled_mask, load_volume
 from qsmprep.interfaces.base import EchoesInputSpec, InputSpec, Interface
 
 _MASK_ENTRIES = {

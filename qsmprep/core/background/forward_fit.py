@@ -12,8 +12,8 @@ from qsmprep.core.background.homodyne import Plane, check_window, high_pass, sli
 from qsmprep.core.background.slab_ends import SlabEnds
 from qsmprep.core.background.trend import Direction, Trend, Vector
 from qsmprep.core.distance import dilate
-from qsmprep.core.inversion.problem import require_fraction, require_positive
 from qsmprep.core.masking.pieces import frame, large_pieces
+from qsmprep.core.parameters import require_fraction, require_positive
 from qsmprep.core.phase.best_path import unwrap_best_path
 from qsmprep.core.phase.echo_fit import fit_field
 from qsmprep.core.phase.wrapped import wrap

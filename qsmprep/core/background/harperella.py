@@ -8,7 +8,7 @@ from qsmprep.core.background.peeling import peeled
 from qsmprep.core.background.sharp import check_radius
 from qsmprep.core.distance import dilate, erode
 from qsmprep.core.fft import Box, convolve, frequencies
-from qsmprep.core.inversion.problem import require_fraction, require_positive
+from qsmprep.core.parameters import require_fraction, require_positive
 from qsmprep.core.phase.noise import field_weights
 from qsmprep.core.phase.polynomial import HIGHEST_DEGREE, DifferenceFit
 from qsmprep.core.phase.pooling import pooled_phase

@@ -2,7 +2,7 @@
 
 from qsmprep.core.background.peeling import peeled
 from qsmprep.core.fft import Box, convolve
-from qsmprep.core.inversion.problem import require_fraction, require_positive
+from qsmprep.core.parameters import require_fraction, require_positive
 from qsmprep.core.poisson import inverse_laplacian_kernel, masked_laplacian
 from qsmprep.core.symmetric import solve_symmetric
 from qsmprep.core.types import Estimate, Grid, Mask, Volume

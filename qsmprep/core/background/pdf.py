@@ -3,8 +3,9 @@
 import numpy as np
 
 from qsmprep.core.fft import Box, convolve
-from qsmprep.core.inversion.problem import relative_weights, require_fraction, require_positive
+from qsmprep.core.inversion.problem import relative_weights
 from qsmprep.core.masking.pieces import joined_to
+from qsmprep.core.parameters import require_fraction, require_positive
 from qsmprep.core.physics import dipole_kernel
 from qsmprep.core.symmetric import solve_symmetric
 from qsmprep.core.types import Estimate, Grid, Mask, Volume

@@ -4,7 +4,7 @@ import numpy as np
 
 from qsmprep.core.background.sharp import interior
 from qsmprep.core.fft import Box, convolve
-from qsmprep.core.inversion.problem import require_fraction, require_positive
+from qsmprep.core.parameters import require_fraction, require_positive
 from qsmprep.core.spheres import sphere_kernel
 from qsmprep.core.symmetric import solve_symmetric
 from qsmprep.core.types import Estimate, Grid, Mask, Volume

@@ -24,10 +24,11 @@ from qsmprep.core.inversion.gauss_newton import (
     smooth_pairs,
 )
 from qsmprep.core.inversion.phase_laplacian import field_laplacian, slope_weights, wrapping_rate
-from qsmprep.core.inversion.problem import Problem, require_fraction, require_positive
+from qsmprep.core.inversion.problem import Problem
 from qsmprep.core.inversion.splitting import SquaredTerm
 from qsmprep.core.masking.brightness import combined_magnitude
 from qsmprep.core.masking.pieces import fill_holes, large_pieces
+from qsmprep.core.parameters import require_fraction, require_positive
 from qsmprep.core.physics import laplacian_kernel
 from qsmprep.core.poisson import inverse_laplacian_kernel
 from qsmprep.core.types import Echoes, Estimate, Grid, Mask, Shape, Spectrum, Volume

@@ -8,8 +8,9 @@ from scipy.special import spherical_jn
 
 from qsmprep.core import fft
 from qsmprep.core.inversion.differences import Differences
-from qsmprep.core.inversion.problem import Problem, require_fraction, require_positive
+from qsmprep.core.inversion.problem import Problem
 from qsmprep.core.inversion.tkd import truncated_inverse
+from qsmprep.core.parameters import require_fraction, require_positive
 from qsmprep.core.physics import laplacian_kernel
 from qsmprep.core.types import Estimate, Grid, Mask, Shape, Volume
 

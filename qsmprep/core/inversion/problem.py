@@ -8,7 +8,7 @@ import numpy as np
 from qsmprep.core import fft
 from qsmprep.core.physics import dipole_kernel
 from qsmprep.core.types import Estimate, Grid, Mask, Volume
-from qsmprep.errors import InputError, SetupError
+from qsmprep.errors import InputError
 
 _MARGIN_MM = 8.0  # keeps the mask's periodic copies from acting on it
 _LARGEST_WEIGHT = 3.0  # of the median: beyond it the model's error outweighs the noise
@@ -64,20 +64,6 @@ def spectrum_mean(half: Volume | Mask) -> float:
     """The mean over a box's whole spectrum: all planes but the first and last stand for two."""
     planes = half.mean(axis=(0, 1), dtype=np.float64)
     return float((planes[1:] + planes[:-1]).mean() / 2)
-
-
-def require_positive(step: str, **parameters: float | None) -> None:
-    """Refuse a parameter that is set and is not a finite number above 0."""
-    for name, value in parameters.items():
-        if value is not None and not 0 < value < np.inf:
-            raise SetupError(f"{step}: {name} must be a number above 0, not {value}.")
-
-
-def require_fraction(step: str, **parameters: float) -> None:
-    """Refuse a parameter outside [0, 1)."""
-    for name, value in parameters.items():
-        if not 0 <= value < 1:
-            raise SetupError(f"{step}: {name} must be at least 0 and below 1, not {value}.")
 
 
 def _within(volume: Volume | Mask, mask: Mask) -> Volume:

@@ -6,9 +6,10 @@ import numpy as np
 
 from qsmprep.core import fft
 from qsmprep.core.inversion.differences import Differences
-from qsmprep.core.inversion.problem import Problem, require_fraction, require_positive
+from qsmprep.core.inversion.problem import Problem
 from qsmprep.core.inversion.splitting import AbsoluteTerm, Progress, SquaredTerm
 from qsmprep.core.kernels import kernel
+from qsmprep.core.parameters import require_fraction, require_positive
 from qsmprep.core.threads import over_slabs
 from qsmprep.core.types import Estimate, Grid, Mask, Spectrum, Volume
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qsmprep.core.blocks import over_blocks
+from qsmprep.core.magnitude import root_sum_of_squares
 from qsmprep.core.smoothing import Lattice, blur, centres_mm
 from qsmprep.core.types import Echoes, Grid, Mask, Volume
 from qsmprep.errors import InputError
@@ -15,14 +15,8 @@ _MOST_CHANNELS = 8
 
 
 def combined_magnitude(echoes: Echoes) -> Volume:
-    """The root sum of squares over the echoes."""
-    combined = np.empty(echoes.magnitude.shape[1:], np.float32)
-
-    def combine(block: slice) -> None:
-        values = echoes.magnitude[:, block]
-        np.sqrt(np.einsum("e...,e...->...", values, values), out=combined[block])
-
-    over_blocks(combine, combined.shape)
+    """The root sum of squares over the echoes, which must hold some signal."""
+    combined = root_sum_of_squares(echoes.magnitude)
     if not combined.any():
         raise InputError("The magnitude is 0 everywhere. Check the conversion of this scan.")
     return combined

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from qsmprep.core.fft import extent
-from qsmprep.core.inversion.problem import require_fraction, require_positive
+from qsmprep.core.parameters import require_fraction, require_positive
 from qsmprep.core.phase.echo_fit import fit_field
 from qsmprep.core.phase.polynomial import HIGHEST_DEGREE, DifferenceFit
 from qsmprep.core.phase.pooling import circular_mean, first_difference
