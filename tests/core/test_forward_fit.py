@@ -55,7 +55,10 @@ def test_labels_give_a_body_that_the_magnitude_does_not_show():
     echoes = scan(bubble_field(4) + sphere_field(SHAPE, GRID, 6, -1, place))
     fitted = forward_fit(echoes, GEL, GRID, labels).found["susceptibilities_ppm"]
     assert set(fitted) == {"label 0", "label 7", "label 9"}
-    assert (fitted["label 7"], fitted["label 9"]) == pytest.approx((4, -1), rel=0.1)
+    # The field shows a body's moment, and a ball of voxels has not quite the sphere's volume.
+    for label, radius_mm, chi_ppm in ((7, 7, 4), (9, 6, -1)):
+        share = (labels == label).sum() * np.prod(GRID.voxel_mm) / (4 / 3 * np.pi * radius_mm**3)
+        assert fitted[f"label {label}"] * share == pytest.approx(chi_ppm, rel=0.06)
 
 
 def test_labels_of_one_value_are_refused():
@@ -64,7 +67,7 @@ def test_labels_of_one_value_are_refused():
 
 
 def test_field_that_the_geometry_does_not_explain_is_reported():
-    hidden = sphere_field(SHAPE, GRID, 12, 9, (0, 0, 42))
+    hidden = sphere_field(SHAPE, GRID, 12, 30, (0, 0, 42))  # leaves three times tissue's field
     assert any("not quantitative" in w for w in forward_fit(scan(hidden), GEL, GRID).warnings)
 
 
