@@ -36,8 +36,8 @@ def command_table(heads: Path) -> str:
             *_BARE,
             env={"NUMBA_CACHE_DIR": cache, "XDG_CACHE_HOME": cache, "TMPDIR": cache},
         )
-    measure(dataset, *_BARE[:-1])  # compiles whatever the usual cache lacks
-    bare, reported = typical(dataset, *_BARE, repeats=5), typical(dataset, *_BARE[:-1])
+    measure(dataset, *_BARE)  # compiles whatever the usual cache lacks
+    bare = typical(dataset, *_BARE, repeats=5)
     return table(
         "Measure | Result | Target",
         [
@@ -48,7 +48,6 @@ def command_table(heads: Path) -> str:
                 125,
             ),
             ("Its peak memory", f"{bare.peak_mb:.0f} MB", "1.5 GB"),
-            ("The report adds", f"{reported.pairs - bare.pairs:.0f} pairs", 60),
             ("Compiling adds, on the first run", f"{first.seconds - bare.seconds:.0f} s", "30 s"),
             ("`--help`", f"{typical('--help').seconds:.2f} s", "0.3 s"),
         ],
