@@ -7,6 +7,8 @@ import signal
 import struct
 import subprocess
 import sys
+import time
+from contextlib import suppress
 
 import psutil
 import pytest
@@ -102,6 +104,26 @@ def test_no_worker_is_left_behind(undisturbed, tmp_path, number, engine):
         assert worker.status() == psutil.STATUS_ZOMBIE
     run(dataset, tmp_path, *options)
     assert results(tmp_path) == results(expected)
+
+
+@pytest.mark.parametrize("engine", [[], ["--plugin", "MultiProc"]])
+def test_ctrl_c_while_a_worker_loads_prints_no_traceback(undisturbed, tmp_path, engine):
+    def is_loading(child):
+        with suppress(psutil.Error):
+            is_worker = "spawn_main" in " ".join(child.cmdline())
+            return is_worker and any("numpy" in part.path for part in child.memory_maps())
+
+    with start(undisturbed[0], tmp_path, *engine) as process:
+        while not (loading := list(filter(is_loading, psutil.Process(process.pid).children()))):
+            assert process.poll() is None
+            time.sleep(0.01)
+        # The worker alone, so that the main process cannot end it before it would print.
+        loading[0].send_signal(signal.SIGINT)
+        wait_for_line(process, "sub-01: phase sign")
+        os.killpg(process.pid, signal.SIGINT)
+        assert "Traceback" not in process.communicate(timeout=60)[0]
+    assert process.returncode == 130
+    assert not any('"failed"' in file.read_text() for file in tmp_path.glob("logs/*/*_record.json"))
 
 
 def test_a_killed_worker_costs_only_its_acquisition(undisturbed, tmp_path):

@@ -12,6 +12,7 @@ from nipype.pipeline import plugins
 from qsmprep.cli.engines.watched import Watched, lost
 from qsmprep.cli.engines.workers import start_worker
 from qsmprep.cli.failures import OUT_OF_MEMORY
+from qsmprep.cli.interrupts import starting_workers
 
 
 def _run_node(node: Any) -> dict[str, Any]:
@@ -38,7 +39,8 @@ class MultiProc(Watched, plugins.MultiProcPlugin):
     def _submit_job(self, node: Any, updatehash: bool = False) -> int:
         self._taskid += 1
         try:
-            self._task_obj[self._taskid] = self.pool.submit(_run_node, node)
+            with starting_workers():
+                self._task_obj[self._taskid] = self.pool.submit(_run_node, node)
         except BrokenExecutor:
             self.pool = self._new_pool()
             return self._submit_job(node)

@@ -14,7 +14,7 @@ from typing import Any
 from qsmprep.cli.allocator import keep_freed_memory, release_freed_memory
 from qsmprep.cli.engines.serial import run_job
 from qsmprep.cli.failures import OUT_OF_MEMORY, record_failure
-from qsmprep.cli.interrupts import end_with_parent
+from qsmprep.cli.interrupts import end_with_parent, starting_workers
 from qsmprep.cli.planning import Job
 from qsmprep.cli.terminal import start_logging
 from qsmprep.reports.record import Record
@@ -76,7 +76,8 @@ class Workers:
         context = get_context("spawn")  # forking a process that has threads is not safe
         ours, theirs = context.Pipe()
         process = context.Process(target=_serve, args=(theirs, *self._logging), daemon=True)
-        process.start()
+        with starting_workers():
+            process.start()
         theirs.close()
         return _Worker(process, ours)
 
