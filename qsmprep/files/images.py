@@ -15,6 +15,7 @@ from nibabel.arrayproxy import ArrayProxy
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 from numpy.typing import DTypeLike, NDArray
+from zlib_ng import zlib_ng
 
 from qsmprep.core.types import Mask, Shape
 from qsmprep.errors import InputError
@@ -28,6 +29,7 @@ MOST_VOLUMES = 128
 VOXEL_RANGE_MM = (0.005, 50.0)
 _BEST_GZIP_RATIO = 1032  # no deflate stream expands further
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
+_GZIP_WINDOW_BITS = 31  # zlib's code for a gzip wrapper, which it leaves undated
 _CHUNK_BYTES = 1 << 22
 _DAMAGE: tuple[Any, ...] = (
     ImageFileError,
@@ -112,8 +114,13 @@ def save(core: NDArray[Any], geometry: Geometry, path: str | PathLike[str]) -> s
 
 
 def gzipped(image: bytes) -> bytes:
-    """Compressed quickly, and without a date, so that equal images are equal files."""
-    return igzip.compress(image, compresslevel=1, mtime=0)
+    """Compressed so that equal images are equal files.
+
+    ISA-L is faster, but now and then encodes the same input differently. Run-length coding
+    searches no hash table, and does as well on noisy floats amid zeros.
+    """
+    packer = zlib_ng.compressobj(level=1, wbits=_GZIP_WINDOW_BITS, strategy=zlib_ng.Z_RLE)
+    return packer.compress(image) + packer.flush()
 
 
 def describe_shape(shape: Shape) -> str:
