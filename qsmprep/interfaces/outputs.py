@@ -173,4 +173,5 @@ class WriteMethodMaps(MapWriter):
     def _in_hertz(self, file: str) -> bytes:
         field_ppm, geometry = load(file)
         field_hz = field_ppm * np.float32(self.inputs.metadata["ImagingFrequency"])
+        field_hz += 0  # masking leaves −0, which would break up the runs that compress
         return to_image(field_hz, geometry).to_bytes()
