@@ -18,7 +18,7 @@ from qsmprep.group.lesions import LESIONS, lesion_values
 from qsmprep.group.mean_maps import mean_maps
 from qsmprep.group.notes import Notes
 from qsmprep.group.page import write_group_report
-from qsmprep.group.panels import Study
+from qsmprep.group.panels import GroupData
 from qsmprep.group.recipes import mixed_labels, mixed_recipes, mixed_separations
 from qsmprep.group.regional import RegionalValues
 from qsmprep.group.tables import (
@@ -96,7 +96,7 @@ def run_group(
     notes.warnings += first_few([fault for run in runs for fault in run.faults])
     notes.warnings += _stale(folder, written)
     if reports:
-        study = Study(runs, quality, cells, atlases, grouping, formula, models)
+        study = GroupData(runs, quality, cells, atlases, grouping, formula, models)
         written.append(write_group_report(output_dir, study, notes, pictures, written))
     omissions = [f"{line} See group/left_out.tsv." for line in notes.summary()]
     return GroupResult(written, [*notes.warnings, *omissions, *notes.biases])

@@ -14,7 +14,7 @@ from qsmprep.group.effect_plots import SIGNIFICANT, interval_text, p_text
 from qsmprep.group.effects import Model
 from qsmprep.group.methods_text import describe_model
 from qsmprep.group.notes import Notes, Omission
-from qsmprep.group.panels import REPORTED, Panel, Strips, Study
+from qsmprep.group.panels import REPORTED, GroupData, Panel, Strips
 from qsmprep.group.strips import plot_strips
 from qsmprep.reports.pages import render
 from qsmprep.reports.svg import data_uri, number_text
@@ -24,7 +24,7 @@ _PICTURE = Markup('<img alt="Mean susceptibility" src="{}">')
 
 def write_group_report(
     output_dir: Path,
-    study: Study,
+    study: GroupData,
     notes: Notes,
     mean_pictures: Mapping[str, Mapping[str, bytes]],
     files: Sequence[Path],
@@ -72,7 +72,7 @@ def write_group_report(
     return output_dir / "group.html"
 
 
-def _colours(study: Study) -> tuple[dict[str, set[str]], dict[str, str]]:
+def _colours(study: GroupData) -> tuple[dict[str, set[str]], dict[str, str]]:
     """By colour: the acquisitions, and what the legend calls them."""
     if not (grouping := study.grouping):
         return {}, {}

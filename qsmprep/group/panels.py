@@ -42,7 +42,7 @@ REPORTED = {name: title for name, (title, _) in _PLOTTED.items()} | {
 
 
 @dataclass(frozen=True)
-class Study:
+class GroupData:
     runs: Sequence[Run]
     quality: Cells  # of every map
     cells: Cells  # of the usable ones
@@ -77,7 +77,7 @@ class Strips(NamedTuple):
     strips: list[Strip]
 
 
-def quality_strips(study: Study) -> Iterator[Strips]:
+def quality_strips(study: GroupData) -> Iterator[Strips]:
     brains = all(entry.map.recipe.mask == "brain" for entry in study.quality if entry.map)
 
     def strips(measures: Sequence[Measure], entries: Sequence[Entry]) -> list[Strip]:
@@ -98,7 +98,7 @@ def quality_strips(study: Study) -> Iterator[Strips]:
         yield Strips(study.heading("The maps", method), "", study.heading("", method), own)
 
 
-def region_strips(study: Study) -> Iterator[Strips]:
+def region_strips(study: GroupData) -> Iterator[Strips]:
     for (method, atlas), regional in study.atlases.items():
         for measure in filter(regional.values.__contains__, _PLOTTED):
             title, least_spread = _PLOTTED[measure]
@@ -117,7 +117,7 @@ def _finite(entries: Sequence[Entry], values: Sequence[float | None]) -> dict[st
     return {entry.name: value for entry, value in pairs if value is not None and isfinite(value)}
 
 
-def column_to_plot_against(study: Study) -> str | None:
+def column_to_plot_against(study: GroupData) -> str | None:
     """Age, or else the model's first number."""
     columns = dict.fromkeys(column for own in study.cells.values() for column in own)
     predictors = study.models[0].design.predictors.values() if study.models else ()
@@ -127,7 +127,7 @@ def column_to_plot_against(study: Study) -> str | None:
 
 
 def scatter_panels(
-    study: Study, column: str, members: Mapping[str, set[str]], links: Mapping[str, str]
+    study: GroupData, column: str, members: Mapping[str, set[str]], links: Mapping[str, str]
 ) -> Iterator[Panel]:
     for (method, atlas), regional in study.atlases.items():
         cells = [str(study.cells[entry].get(column)) for entry in regional.entries]

@@ -29,7 +29,7 @@ _LEVELS = 255  # the palette's last entry is for voxels that have no value
 
 
 @dataclass(frozen=True)
-class Scale:
+class ColourScale:
     low: float
     high: float
     unit: str
@@ -47,7 +47,7 @@ class Panel:
 
 def draw(
     rows: Sequence[Sequence[Panel]],
-    scale: Scale,
+    scale: ColourScale,
     *,
     one_zoom: bool = False,
     tallest_row: float = _TALLEST_ROW,
@@ -113,7 +113,7 @@ def _heading(panel: Panel, left: float, baseline: float, width: float) -> list[M
     ]
 
 
-def _slice(panel: Panel, scale: Scale, left: float, top: float, width: float) -> Markup:
+def _slice(panel: Panel, scale: ColourScale, left: float, top: float, width: float) -> Markup:
     rows, columns = panel.values.shape
     height = width * panel.cut.size_mm[1] / panel.cut.size_mm[0]
     image = element(
@@ -129,7 +129,7 @@ def _slice(panel: Panel, scale: Scale, left: float, top: float, width: float) ->
     return element("g", image, *outlines, transform=placement, fill="none", stroke_width=1.2)
 
 
-def _png(values: NDArray[Any], scale: Scale) -> bytes:
+def _png(values: NDArray[Any], scale: ColourScale) -> bytes:
     shares = np.clip((values - scale.low) / (scale.high - scale.low), 0, 1)
     levels = np.where(np.isnan(shares), _LEVELS, np.rint(shares * (_LEVELS - 1))).astype(np.uint8)
     anchors = np.array([ImageColor.getrgb(colour) for colour in scale.colours])
@@ -165,7 +165,7 @@ def _runs(edges: NDArray[np.bool_]) -> list[list[int]]:
     return np.stack([lines[::2], places[::2], places[1::2] - places[::2]], axis=1).tolist()
 
 
-def _colour_bar(scale: Scale, picture_height: int) -> list[Markup]:
+def _colour_bar(scale: ColourScale, picture_height: int) -> list[Markup]:
     height = min(picture_height - 70, 220)
     left, top = _WIDTH - _BAR_WIDTH + 10, min((picture_height - height) / 2 + 10, _TALLEST_ROW)
     stops = [

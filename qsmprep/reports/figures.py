@@ -8,15 +8,15 @@ from numpy.typing import NDArray
 
 from qsmprep.core.quality.echoes import UNRELIABLE_RADIANS, phase_error
 from qsmprep.core.types import Grid, Mask, Volume
-from qsmprep.reports.drawing import CYCLIC, DIVERGING, GREY, HEAT, Panel, Scale, draw, panels
+from qsmprep.reports.drawing import CYCLIC, DIVERGING, GREY, HEAT, ColourScale, Panel, draw, panels
 from qsmprep.reports.maps import Maps, MethodMaps
 from qsmprep.reports.region_figures import region_figures
 from qsmprep.reports.regions import shared_mask
 from qsmprep.reports.slices import Cut, Views
 
 # Fixed, so that one brain looks like the next and a wrong scale shows.
-_BRAIN_CHI = Scale(-0.1, 0.2, "ppm")
-_BRAIN_LOCAL_FIELD = Scale(-0.05, 0.05, "ppm")
+_BRAIN_CHI = ColourScale(-0.1, 0.2, "ppm")
+_BRAIN_LOCAL_FIELD = ColourScale(-0.05, 0.05, "ppm")
 _METHODS_A_ROW = 4
 
 
@@ -57,38 +57,38 @@ def draw_template_map(chi: Volume, grid: Grid) -> bytes:
 
 def _scan_figures(maps: Maps, views: Views) -> Iterator[tuple[str, bytes]]:
     magnitude, planes = maps.echoes.magnitude[0], views.planes
-    scale = Scale(0, _limit(1.2 * _shown(magnitude, maps.mask, views)), "a.u.")
+    scale = ColourScale(0, _limit(1.2 * _shown(magnitude, maps.mask, views)), "a.u.")
     yield "mask", _volume(magnitude, None, [planes, views.series], scale, maps.mask)
 
-    scale = Scale(-np.pi, np.pi, "rad", CYCLIC)
+    scale = ColourScale(-np.pi, np.pi, "rad", CYCLIC)
     yield "phase", _volume(maps.echoes.phase[-1], None, [planes], scale)
 
     def error(cut: Cut) -> NDArray[Any]:
         voxels = cut.voxels()
         return phase_error(maps.echoes, voxels.reshape(3, -1)).reshape(voxels.shape[1:])
 
-    scale = Scale(0, UNRELIABLE_RADIANS, "rad", HEAT)
+    scale = ColourScale(0, UNRELIABLE_RADIANS, "rad", HEAT)
     yield "fit", draw([panels(planes, error, maps.mask)], scale)
 
     if maps.r2star is not None:
-        scale = Scale(0, _limit(2.5 * _shown(maps.r2star, maps.mask, views), 50), "1/s")
+        scale = ColourScale(0, _limit(2.5 * _shown(maps.r2star, maps.mask, views), 50), "1/s")
         yield "r2star", _volume(maps.r2star, maps.mask, [planes], scale)
 
 
 def _method_figures(
-    maps: Maps, result: MethodMaps, views: Views, chi_scale: Scale
+    maps: Maps, result: MethodMaps, views: Views, chi_scale: ColourScale
 ) -> Iterator[tuple[str, bytes]]:
     if result.total_field is not None:
         # Its constant part is the scanner's tuning, and would hide the rest.
         shown = _shown(result.total_field, maps.mask, views)
         middle = round(float(np.median(shown)), 1)
         reach = _limit(shown - middle)
-        scale = Scale(middle - reach, middle + reach, "ppm", DIVERGING)
+        scale = ColourScale(middle - reach, middle + reach, "ppm", DIVERGING)
         yield "total", _volume(result.total_field, maps.mask, [views.planes], scale)
     if (weights := result.weights) is not None:
         usual = float(np.median(_shown(weights, maps.mask, views))) or 1.0
         row = panels(views.planes, lambda cut: cut.of(weights) / usual, maps.mask)
-        yield "weights", draw([row], Scale(0, 1.5, "× median", HEAT))
+        yield "weights", draw([row], ColourScale(0, 1.5, "× median", HEAT))
     if result.local_field is not None:
         mask = result.chi_mask if result.local_mask is None else result.local_mask
         scale = (
@@ -98,13 +98,13 @@ def _method_figures(
     yield "chi", _volume(result.chi, result.chi_mask, [views.planes, views.series], chi_scale)
     if result.paramagnetic is not None and result.diamagnetic is not None:
         rows, separated, top = [views.planes], result.separation_mask, chi_scale.high
-        scale = Scale(0, 0.75 * top, "ppm")
+        scale = ColourScale(0, 0.75 * top, "ppm")
         yield "paramagnetic", _volume(result.paramagnetic, separated, rows, scale)
-        scale = Scale(0, 0.375 * top, "−ppm")
+        scale = ColourScale(0, 0.375 * top, "−ppm")
         yield "diamagnetic", _volume(-result.diamagnetic, separated, rows, scale)
 
 
-def _comparisons(maps: Maps, views: Views, scale: Scale) -> Iterator[tuple[str, bytes]]:
+def _comparisons(maps: Maps, views: Views, scale: ColourScale) -> Iterator[tuple[str, bytes]]:
     first, cuts, shared = maps.results[0], views.planes[:2], shared_mask(maps)
     columns = [_column(cuts, r.method, r.chi_mask, r.chi) for r in maps.results]
     yield "methods", _side_by_side(columns, scale)
@@ -113,7 +113,7 @@ def _comparisons(maps: Maps, views: Views, scale: Scale) -> Iterator[tuple[str, 
         for r in maps.results[1:]
     ]
     reach = scale.high / 2
-    yield "differences", _side_by_side(columns, Scale(-reach, reach, "ppm", DIVERGING))
+    yield "differences", _side_by_side(columns, ColourScale(-reach, reach, "ppm", DIVERGING))
 
 
 def _column(
@@ -125,7 +125,7 @@ def _column(
     return panels(cuts[:1], values, mask, title=title) + panels(cuts[1:], values, mask)
 
 
-def _side_by_side(columns: list[list[Panel]], scale: Scale) -> bytes:
+def _side_by_side(columns: list[list[Panel]], scale: ColourScale) -> bytes:
     per_row = _METHODS_A_ROW if len(columns) <= _METHODS_A_ROW else 3
     groups = (columns[start : start + per_row] for start in range(0, len(columns), per_row))
     return draw([row for group in groups for row in zip(*group, strict=True)], scale, one_zoom=True)
@@ -135,7 +135,7 @@ def _volume(
     volume: Volume,
     mask: Mask | None,
     rows: Sequence[Sequence[Cut]],
-    scale: Scale,
+    scale: ColourScale,
     regions: NDArray[Any] | None = None,
 ) -> bytes:
     return draw([panels(cuts, lambda cut: cut.of(volume), mask, regions) for cuts in rows], scale)
@@ -156,6 +156,6 @@ def _limit(values: Volume, percentile: float = 98) -> float:
     return float(rounded[np.abs(rounded - size).argmin()])
 
 
-def _about_zero(volume: Volume, mask: Mask, views: Views) -> Scale:
+def _about_zero(volume: Volume, mask: Mask, views: Views) -> ColourScale:
     reach = _limit(_shown(volume, mask, views), 99)
-    return Scale(-reach, reach, "ppm", GREY)
+    return ColourScale(-reach, reach, "ppm", GREY)

@@ -11,7 +11,7 @@ from qsmprep.core.labels.nuclei import NUCLEI, without_side
 from qsmprep.core.regions import Placement, ranked
 from qsmprep.core.types import Labels
 from qsmprep.reports.captions import Caption
-from qsmprep.reports.drawing import Panel, Scale, draw, panels
+from qsmprep.reports.drawing import ColourScale, Panel, draw, panels
 from qsmprep.reports.maps import Maps
 from qsmprep.reports.slices import Cut, Views
 
@@ -55,7 +55,7 @@ class _Subject:
     colour: int = _YELLOW
 
 
-def region_figures(maps: Maps, scale: Scale) -> Iterator[tuple[str, bytes]]:
+def region_figures(maps: Maps, scale: ColourScale) -> Iterator[tuple[str, bytes]]:
     if maps.labels is not None:
         regions = [_region(maps, *pair) for pair in _voxels_by_label(maps.labels)]
         if nuclei := [own for own in regions if own.label in maps.nuclei]:
@@ -110,7 +110,11 @@ def _left_beside_right(maps: Maps, own: _Subject) -> tuple[int, str, float]:
 
 
 def _close_ups(
-    maps: Maps, labels: Labels, subjects: Sequence[_Subject], axes: Sequence[int], scale: Scale
+    maps: Maps,
+    labels: Labels,
+    subjects: Sequence[_Subject],
+    axes: Sequence[int],
+    scale: ColourScale,
 ) -> bytes:
     """For each subject, the plane across each of the axes in which it is largest."""
     first, voxel_mm, rows = maps.results[0], np.array(maps.grid.voxel_mm), []

@@ -19,16 +19,16 @@ _REACH = 1.7  # the stored range over the window, so that the reader can widen i
 def pack_slices(maps: Maps, result: MethodMaps) -> bytes:
     """JSON with gzipped volumes, whose axes run up, forward and right."""
     box = extent(maps.mask | result.chi_mask)
-    chi, valued = result.chi[box], result.chi_mask[box]
+    chi, has_value = result.chi[box], result.chi_mask[box]
     low, high = _BRAIN_WINDOW_PPM
-    if not maps.is_brain and valued.any():
-        high = float(np.percentile(np.abs(chi[valued][::7]), 99)) or high
+    if not maps.is_brain and has_value.any():
+        high = float(np.percentile(np.abs(chi[has_value][::7]), 99)) or high
         low = -high
     step = _REACH * (high - low) / _LEVELS
     zero = round(1 - _REACH * low / step)
     scaled = chi * np.float32(1 / step)
     scaled += zero + 0.5
-    levels = np.clip(scaled, 1, _LEVELS + 1, out=scaled).astype(np.uint8) * valued
+    levels = np.clip(scaled, 1, _LEVELS + 1, out=scaled).astype(np.uint8) * has_value
     content: dict[str, Any] = {
         "shape": levels.shape,
         "voxel_mm": [float(size) for size in maps.grid.voxel_mm],
