@@ -19,7 +19,7 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks.heads import SCANS, head
 from benchmarks.in_memory import Case
-from qsmprep.core.numerics.distance import dilate
+from qsmprep.core.numerics.morphology import dilate
 from qsmprep.core.types import Grid
 from qsmprep.derivatives.measures import MEASURES
 from qsmprep.derivatives.quality import Quality

@@ -25,7 +25,8 @@ from benchmarks.papers.claims import FORMS, Claim, Panel, Trial, parameters_of, 
 from qsmprep.core.inversion.phase_laplacian import wrapping_rate
 from qsmprep.core.masking.brightness import combined_magnitude
 from qsmprep.core.masking.signal import signal_mask
-from qsmprep.core.numerics.distance import depth_mm, dilate, erode
+from qsmprep.core.numerics.distance import depth_mm
+from qsmprep.core.numerics.morphology import dilate, erode
 from qsmprep.core.types import Echoes, Grid, Labels, Mask, Shape, Volume
 from qsmprep.methods.scale import Scale
 

@@ -25,7 +25,7 @@ from benchmarks.papers.brain import (
 )
 from benchmarks.papers.claims import FORMS, Claim, Panel, Trial, parameters_of, passed_on, run
 from benchmarks.papers.subjects import Subject, real, simulated
-from qsmprep.core.numerics.distance import erode
+from qsmprep.core.numerics.morphology import erode
 from qsmprep.core.phase.wrapped import wrap
 from qsmprep.core.types import Echoes, Estimate, Mask
 

@@ -24,7 +24,7 @@ from benchmarks.papers.brain import (
 )
 from benchmarks.papers.claims import FORMS, Claim, Panel, Trial, parameters_of, run
 from benchmarks.papers.subjects import SNR, Subject, real, simulated
-from qsmprep.core.numerics.distance import erode
+from qsmprep.core.numerics.morphology import erode
 from qsmprep.core.numerics.smoothing import centres_mm
 from qsmprep.core.phase.best_path import unwrap_best_path
 from qsmprep.core.types import Echoes, Estimate

@@ -14,7 +14,7 @@ from numpy.polynomial.legendre import leggrid3d
 from benchmarks.head_phantom import smooth_noise
 from benchmarks.papers.brain import COARSE, QUICK, Head, make_head, radians, scan, spread
 from benchmarks.papers.claims import FORMS, Claim, Panel, Trial, parameters_of, passed_on, run
-from qsmprep.core.numerics.fft import extent
+from qsmprep.core.numerics.boxes import extent
 from qsmprep.core.types import Estimate, Volume
 
 HIGHEST_PPM = 0.21  # in the paper's phantom

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qsmprep.core.labels.iron import adult_voxel_mm, widened
+from qsmprep.core.labels.iron import adult_voxel_mm
+from qsmprep.core.numerics.boxes import widened
 from qsmprep.core.numerics.distance import RADIUS_TOLERANCE, distance_to
 from qsmprep.core.regions import QUANTITIES, VALUE_COLUMNS, Columns, ranked, region_rows
 from qsmprep.core.types import Grid, Labels, Mask, Volume

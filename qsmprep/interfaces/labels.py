@@ -10,7 +10,7 @@ from qsmprep.core.labels.nuclei import Nucleus
 from qsmprep.core.labels.placement import describe_placements, judge_labels
 from qsmprep.core.labels.refinement import MOST_SHIFT_MM, refine_labels
 from qsmprep.core.masking.size import size_factor
-from qsmprep.core.numerics.distance import erode
+from qsmprep.core.numerics.morphology import erode
 from qsmprep.core.reference import find_ventricles
 from qsmprep.core.regions import Placement
 from qsmprep.core.types import Mask

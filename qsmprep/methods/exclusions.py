@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from qsmprep.core.checks.sampling import lattice, signal_level
-from qsmprep.core.masking.rim import without_shifted_rim
-from qsmprep.core.masking.rough_tissue import without_rough_tissue
-from qsmprep.core.masking.strong_sources import StrongSource, find_strong_sources
+from qsmprep.core.numerics.sampling import lattice
+from qsmprep.core.reliability.rim import without_shifted_rim
+from qsmprep.core.reliability.rough_tissue import without_rough_tissue
+from qsmprep.core.reliability.strong_sources import StrongSource, find_strong_sources
+from qsmprep.core.tissue import tissue_in
 from qsmprep.core.types import Decision, Estimate, Grid, Mask, Volume
 
 FITTING_AIR = ("forward-fit", "differential")  # these model the whole object, voids and all
@@ -54,7 +55,7 @@ def without_strong_sources(
     """The mask of a step's data without metal and air, and a warning if there was any."""
     echoes, mask, grid = data["echoes"], data["mask"], data["grid"]
     some = lattice(mask.shape)
-    tissue = echoes.magnitude[0][some] > 0.3 * signal_level(echoes.magnitude[0])
+    tissue = tissue_in(echoes.magnitude[0], some)
     has_scalp = np.count_nonzero(tissue & mask[some]) < _MOST_SIGNAL_IN_A_BRAIN * tissue.sum()
     is_brain = data.get("is_brain", True)
     in_a_head = bool(has_scalp and is_brain)

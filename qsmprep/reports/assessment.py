@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from qsmprep.core.masking.size import human_equivalent, size_factor
+from qsmprep.core.numerics.sampling import sample_voxels
 from qsmprep.core.numerics.threads import together
 from qsmprep.core.quality import echoes
 from qsmprep.core.quality.dipoles import Interior
@@ -37,7 +38,7 @@ def assess(maps: Maps) -> Quality:
 
 def _measure_scan(maps: Maps, grid: Grid) -> Values:
     scan, r2star = maps.echoes, maps.r2star
-    voxels = echoes.sample_voxels(maps.mask)
+    voxels = sample_voxels(maps.mask)
     scalp = scalp_share(scan.magnitude[0], maps.mask, grid) if maps.is_brain else None
     return {
         "snr": echoes.signal_to_noise(scan, voxels, grid),

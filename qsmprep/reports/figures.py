@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qsmprep.core.quality.echoes import UNRELIABLE_RADIANS, phase_error
+from qsmprep.core.reliability.phase_error import UNRELIABLE_RADIANS, phase_error
 from qsmprep.core.types import Grid, Mask, Volume
 from qsmprep.reports.drawing import CYCLIC, DIVERGING, GREY, HEAT, ColourScale, Panel, draw, panels
 from qsmprep.reports.maps import Maps, MethodMaps

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from qsmprep.core.numerics.fft import extent
+from qsmprep.core.numerics.boxes import extent
 from qsmprep.core.types import Grid, Mask
 
 _MARGIN_MM = 14.0  # enough to show the skull around a brain mask

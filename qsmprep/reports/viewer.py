@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qsmprep.core.numerics.fft import extent
+from qsmprep.core.numerics.boxes import extent
 from qsmprep.files.images import gzipped
 from qsmprep.reports.maps import Maps, MethodMaps
 

@@ -145,11 +145,11 @@ def _echo_offsets(echoes: Echoes, options: InputOptions) -> Decision:
     if offsets is None:
         return Decision(topic, "not tested: too few voxels have signal")
     evidence: dict[str, object] = {"sizes_rad": offsets.sizes_rad.round(2).tolist()}
-    if not offsets.turned:
+    if not offsets.to_correct:
         return Decision(topic, "none", evidence)
     if not options.correct_echo_offsets:
         return _left_in(topic, evidence, "correct_echo_offsets")
-    for echo in offsets.turned:
+    for echo in offsets.to_correct:
         echo_offsets.remove_plane(echoes.phase[echo], offsets.planes[echo], offsets.centre)
-    numbers = ", ".join(str(echo + 1) for echo in offsets.turned)
+    numbers = ", ".join(str(echo + 1) for echo in offsets.to_correct)
     return Decision(topic, f"an offset and a ramp removed from echo {numbers}", evidence)

@@ -13,7 +13,7 @@ import numpy as np
 
 from qsmprep.core.checks import slices
 from qsmprep.core.checks.coils import restore_first_echo, sum_coils
-from qsmprep.core.checks.sampling import signal_level
+from qsmprep.core.tissue import signal_level
 from qsmprep.core.types import Decision, Echoes, Volume
 from qsmprep.errors import InputError
 from qsmprep.files.geometry import Geometry

@@ -10,9 +10,9 @@ import numpy as np
 
 from qsmprep.core.checks.interpolated import Interpolation, find_interpolation
 from qsmprep.core.checks.invalid_voxels import clear_bad_magnitudes, clear_non_finite, find_filled
-from qsmprep.core.checks.sampling import lattice
 from qsmprep.core.checks.scale import PhaseScale, decide_scale
 from qsmprep.core.checks.stored_phase import StoredPhase
+from qsmprep.core.numerics.sampling import lattice
 from qsmprep.core.numerics.threads import thread_map
 from qsmprep.core.types import Decision, Volume
 from qsmprep.errors import InputError

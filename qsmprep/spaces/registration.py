@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from qsmprep.core.numerics.fft import extent
+from qsmprep.core.numerics.boxes import extent
 from qsmprep.core.regions import ranked
 from qsmprep.core.types import Mask, Volume
 from qsmprep.errors import InputError, SetupError

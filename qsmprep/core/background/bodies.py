@@ -5,7 +5,7 @@ from math import ceil
 
 import numpy as np
 
-from qsmprep.core.masking.components import ConnectedComponents, fill_holes
+from qsmprep.core.numerics.components import ConnectedComponents, fill_holes
 from qsmprep.core.numerics.fft import convolve, fast_size, frequencies
 from qsmprep.core.physics import dipole_kernel
 from qsmprep.core.types import Grid, Labels, Mask, Volume

@@ -11,8 +11,8 @@ from qsmprep.core.background.bodies import BodyFields, bodies_around, labelled_b
 from qsmprep.core.background.homodyne import Plane, Window, high_pass, slice_plane
 from qsmprep.core.background.slab_ends import SlabEnds
 from qsmprep.core.background.trend import Direction, Trend, Vector
-from qsmprep.core.masking.components import frame, large_components
-from qsmprep.core.numerics.distance import dilate
+from qsmprep.core.numerics.components import frame, large_components
+from qsmprep.core.numerics.morphology import erode
 from qsmprep.core.phase.best_path import unwrap_best_path
 from qsmprep.core.phase.echo_fit import fit_field
 from qsmprep.core.phase.wrapped import wrap
@@ -79,7 +79,7 @@ def forward_fit(
         )
     magnitude = echoes.magnitude[0]
     solid = large_components(magnitude > air_threshold * np.median(magnitude[mask]), _LEAST_PIECE)
-    kept = mask & ~dilate(~solid, grid, margin_mm)
+    kept = mask & erode(solid, grid, margin_mm, at_faces=False)
     if np.count_nonzero(kept) < _LEAST_VOXELS:
         raise InputError(
             f"Almost none of the mask lies over {margin_mm:g} mm from air, so forward-fit has "

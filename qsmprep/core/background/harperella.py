@@ -7,13 +7,13 @@ import numpy as np
 from qsmprep.core.background.peeling import PeelMm, peeled
 from qsmprep.core.background.sharp import RadiusMm
 from qsmprep.core.numerics.conjugate_gradient import solve_symmetric
-from qsmprep.core.numerics.distance import dilate, erode
 from qsmprep.core.numerics.fft import Box, convolve, frequencies
-from qsmprep.core.numerics.poisson import inverse_laplacian_kernel, masked_laplacian
+from qsmprep.core.numerics.morphology import dilate, erode
 from qsmprep.core.numerics.spheres import sphere_kernel
 from qsmprep.core.phase.echo_combination import combined_phase, first_difference
 from qsmprep.core.phase.noise import field_weights
 from qsmprep.core.phase.polynomial import HIGHEST_DEGREE, DifferenceFit
+from qsmprep.core.poisson import inverse_laplacian_kernel, masked_laplacian
 from qsmprep.core.ranges import Count, OpenFraction, Range
 from qsmprep.core.types import Echoes, Estimate, Grid, Mask, Volume
 

@@ -3,7 +3,7 @@
 from qsmprep.core.background.peeling import PeelMm, peeled
 from qsmprep.core.numerics.conjugate_gradient import solve_symmetric
 from qsmprep.core.numerics.fft import Box, convolve
-from qsmprep.core.numerics.poisson import inverse_laplacian_kernel, masked_laplacian
+from qsmprep.core.poisson import inverse_laplacian_kernel, masked_laplacian
 from qsmprep.core.ranges import Count, OpenFraction
 from qsmprep.core.types import Estimate, Grid, Mask, Volume
 

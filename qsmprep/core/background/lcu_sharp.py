@@ -5,10 +5,11 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from qsmprep.core.background.sharp import RadiusMm, deconvolve, interior
-from qsmprep.core.numerics.distance import dilate
-from qsmprep.core.numerics.fft import Box, convolve, extent
+from qsmprep.core.background.sharp import RadiusMm, deconvolve, sphere_centres
+from qsmprep.core.numerics.boxes import extent
+from qsmprep.core.numerics.fft import Box, convolve
 from qsmprep.core.numerics.kernels import kernel
+from qsmprep.core.numerics.morphology import dilate
 from qsmprep.core.numerics.spheres import sphere_kernel, sphere_weights
 from qsmprep.core.numerics.threads import over_slabs
 from qsmprep.core.phase.echo_combination import combined_phase, first_difference
@@ -65,7 +66,7 @@ def lcu_sharp(
     """
     if radius_mm is None:
         radius_mm = _usual_radius_mm(mask, grid)
-    inner = interior(mask, grid, radius_mm)
+    inner = sphere_centres(mask, grid, radius_mm)
     phase, radians_per_ppm = (
         combined_phase(echoes, mask, grid) if pool_echoes else first_difference(echoes)
     )

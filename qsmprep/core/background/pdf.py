@@ -3,7 +3,7 @@
 import numpy as np
 
 from qsmprep.core.inversion.problem import relative_weights
-from qsmprep.core.masking.components import joined_to
+from qsmprep.core.numerics.components import joined_to
 from qsmprep.core.numerics.conjugate_gradient import solve_symmetric
 from qsmprep.core.numerics.fft import Box, convolve
 from qsmprep.core.physics import dipole_kernel

@@ -2,14 +2,12 @@
 
 from typing import Annotated
 
-from qsmprep.core.numerics.distance import dilate, erode
+from qsmprep.core.numerics.morphology import VOXELS, erode
 from qsmprep.core.ranges import Range
 from qsmprep.core.types import Grid, Mask
 from qsmprep.errors import InputError
 
 PeelMm = Annotated[float, Range(at_least=0, at_most=50)]
-
-_VOXELS = Grid((1.0, 1.0, 1.0))
 
 
 def peeled(mask: Mask, grid: Grid, peel_mm: float, least_voxels: int) -> Mask:
@@ -17,9 +15,9 @@ def peeled(mask: Mask, grid: Grid, peel_mm: float, least_voxels: int) -> Mask:
 
     It loses at least ``least_voxels``, and no more than that where a slab's face cuts it.
     """
-    kept = erode(mask, _VOXELS, least_voxels) if least_voxels else mask.copy()
+    kept = erode(mask, VOXELS, least_voxels) if least_voxels else mask.copy()
     if peel_mm:
-        kept &= ~dilate(~mask, grid, peel_mm)
+        kept &= erode(mask, grid, peel_mm, at_faces=False)
     if not kept.any():
         raise InputError(
             f"Nothing is left of the mask without its outer {least_voxels} voxels and "

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qsmprep.core.background.sharp import RadiusMm, interior
+from qsmprep.core.background.sharp import RadiusMm, sphere_centres
 from qsmprep.core.numerics.conjugate_gradient import solve_symmetric
 from qsmprep.core.numerics.fft import Box, convolve
 from qsmprep.core.numerics.spheres import sphere_kernel
@@ -36,7 +36,7 @@ def resharp(
     max_iterations
         The most iterations of the solver.
     """
-    inner = interior(mask, grid, radius_mm)
+    inner = sphere_centres(mask, grid, radius_mm)
     box = Box.around(mask, grid, 0.0)
     valid = box.crop(inner)
     high_pass = 1 - sphere_kernel(box.shape, grid, radius_mm)

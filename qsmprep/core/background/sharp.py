@@ -4,8 +4,8 @@ from typing import Annotated
 
 import numpy as np
 
-from qsmprep.core.numerics.distance import erode
 from qsmprep.core.numerics.fft import Box, convolve
+from qsmprep.core.numerics.morphology import erode
 from qsmprep.core.numerics.spheres import sphere_kernel
 from qsmprep.core.ranges import OpenFraction, Range
 from qsmprep.core.types import Estimate, Grid, Mask, Volume
@@ -35,14 +35,14 @@ def sharp(
         Weight a sphere of anisotropic voxels so that it spreads alike along each axis. A plain
         sphere of such voxels lets some background through.
     """
-    inner = interior(mask, grid, radius_mm)
+    inner = sphere_centres(mask, grid, radius_mm)
     box = Box.around(mask, grid, radius_mm)
     high_pass = 1 - sphere_kernel(box.shape, grid, radius_mm, tapered_sphere)
     filtered = convolve(box.crop(field * mask), high_pass) * box.crop(inner)
     return Estimate(box.restore(deconvolve(filtered, high_pass, threshold)) * inner, inner)
 
 
-def interior(mask: Mask, grid: Grid, radius_mm: float) -> Mask:
+def sphere_centres(mask: Mask, grid: Grid, radius_mm: float) -> Mask:
     """The voxels whose sphere lies inside the mask; there must be some."""
     inner = erode(mask, grid, radius_mm)
     if not inner.any():

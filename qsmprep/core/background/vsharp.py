@@ -6,7 +6,7 @@ import numpy as np
 
 from qsmprep.core.numerics import fft
 from qsmprep.core.numerics.distance import RADIUS_TOLERANCE, depth_mm
-from qsmprep.core.numerics.neighbours import interior
+from qsmprep.core.numerics.morphology import interior
 from qsmprep.core.numerics.spheres import sphere_kernel
 from qsmprep.core.physics import laplacian_kernel
 from qsmprep.core.ranges import Fraction, NonNegative, OpenFraction, Positive

@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qsmprep.core.checks.echo_offsets import remove_plane
-from qsmprep.core.checks.sampling import lattice, signal_level
+from qsmprep.core.numerics.sampling import lattice
 from qsmprep.core.numerics.threads import thread_map
 from qsmprep.core.phase.wrapped import wrap
+from qsmprep.core.tissue import TISSUE, signal_level
 from qsmprep.core.types import Echoes, Volume
 
 _LEAST_RAMP_RAD = 0.03  # its standard deviation over the object
@@ -40,10 +41,10 @@ def measure_ramp(echoes: Echoes) -> Ramp:
     used = min(len(echoes.times_s), 4)
     level = signal_level(echoes.magnitude[2]) or 1.0
     strength = np.minimum(echoes.magnitude[:used, *picks].min(axis=0) / level, 1)
-    lit = strength > 0.3
-    if np.count_nonzero(lit) < 50:
+    tissue = strength > TISSUE
+    if np.count_nonzero(tissue) < 50:
         return Ramp(np.zeros(3), 0.0, np.zeros(3), 0.0, 0.0, False)
-    voxels, weights = np.mgrid[picks][:, lit], np.square(strength[lit], dtype=np.float64)
+    voxels, weights = np.mgrid[picks][:, tissue], np.square(strength[tissue], dtype=np.float64)
     centre = voxels @ weights / weights.sum()
     design = np.column_stack([voxels.T - centre, np.ones(len(weights))])
 

@@ -10,14 +10,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from qsmprep.core.checks.sampling import signal_level
 from qsmprep.core.numerics.smoothing import Lattice, centres_mm
 from qsmprep.core.phase.best_path import unwrap_best_path
 from qsmprep.core.phase.wrapped import wrap
+from qsmprep.core.tissue import FAINT, tissue_in
 from qsmprep.core.types import Echoes, Grid, Volume
 
 _COIL_SMOOTHING_MM = 6.0
-_LEAST_SIGNAL = 0.2
 
 
 def sum_coils(coils: Iterable[tuple[Volume, Volume]]) -> tuple[Volume, Volume]:
@@ -41,17 +40,17 @@ def restore_first_echo(
     echoes: Echoes, first_echoes: Iterable[tuple[Volume, Volume]], grid: Grid
 ) -> None:
     """Add the first echo's phase, less each coil's smooth offset, to all echoes in place."""
-    lit = echoes.magnitude[0] > _LEAST_SIGNAL * signal_level(echoes.magnitude[0])
+    tissue = tissue_in(echoes.magnitude[0], share=FAINT)
     first_s, second_s = echoes.times_s[:2]
-    expected = unwrap_best_path(echoes.phase[1], lit, grid, echoes.magnitude[1])
+    expected = unwrap_best_path(echoes.phase[1], tissue, grid, echoes.magnitude[1])
     expected *= np.float32(first_s / (second_s - first_s))
 
-    smoother = Lattice(centres_mm(lit.shape, grid.voxel_mm), _COIL_SMOOTHING_MM)
-    sine, cosine = np.zeros((2, *lit.shape), np.float32)
+    smoother = Lattice(centres_mm(tissue.shape, grid.voxel_mm), _COIL_SMOOTHING_MM)
+    sine, cosine = np.zeros((2, *tissue.shape), np.float32)
     for magnitude, phase in first_echoes:
         real, imaginary = (magnitude * part(phase - expected) for part in (np.cos, np.sin))
         coil_real, coil_imaginary = (
-            smoother.spread(smoother.gather(part * lit)) for part in (real, imaginary)
+            smoother.spread(smoother.gather(part * tissue)) for part in (real, imaginary)
         )
         sine += imaginary * coil_real - real * coil_imaginary
         cosine += real * coil_real + imaginary * coil_imaginary

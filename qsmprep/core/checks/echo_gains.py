@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from qsmprep.core.checks.sampling import blocks, signal_level
+from qsmprep.core.numerics.sampling import blocks
+from qsmprep.core.tissue import FAINT, signal_level
 from qsmprep.core.types import Echoes
 
 Values = NDArray[np.float64]
@@ -94,7 +95,7 @@ def measure_gains(echoes: Echoes, trust_air: bool = True) -> Gains | None:
     # Fat, ghosts and steep fields bend the decay too, but in each place by another amount.
     bends = (np.abs(middle) > _LEAST_BEND) & (high - low < np.abs(middle))
     # Rounding to whole numbers leaves a few zeros in noise; blanking leaves many.
-    air = (means[0] < 0.2 * levels[0]) & ((samples == 0).mean(axis=-1) < 0.1).all(axis=0)
+    air = (means[0] < FAINT * levels[0]) & ((samples == 0).mean(axis=-1) < 0.1).all(axis=0)
     noise = _noise(samples[:, air]) if trust_air else None
     peaks = np.log(np.quantile(samples[:, tissue], 0.9999, axis=(1, 2)))
     return Gains(np.median(decays, axis=1), noise, peaks - peaks[0], times_s, bool(bends.any()))

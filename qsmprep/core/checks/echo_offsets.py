@@ -11,8 +11,9 @@ from itertools import combinations, product
 import numpy as np
 from numpy.typing import NDArray
 
-from qsmprep.core.checks.sampling import lattice, signal_level
+from qsmprep.core.numerics.sampling import lattice
 from qsmprep.core.phase.wrapped import wrap
+from qsmprep.core.tissue import TISSUE, signal_level
 from qsmprep.core.types import Echoes, Volume
 
 Planes = NDArray[np.float64]  # three slopes in radians a voxel, then the value at the centre
@@ -31,7 +32,7 @@ class EchoOffsets:
     sizes_rad: NDArray[np.float64]  # each plane's root mean square over the object
 
     @property
-    def turned(self) -> list[int]:
+    def to_correct(self) -> list[int]:
         """The echoes to correct. Once one needs it, so do those with a tenth as much."""
         least = _LEAST_RAD / 10 if self.sizes_rad.max() > _LEAST_RAD else np.inf
         return np.flatnonzero(self.sizes_rad > least).tolist()
@@ -42,8 +43,8 @@ class _Samples:
 
     def __init__(self, picks: tuple[slice, ...], strength: Volume) -> None:
         self._strides = [pick.step for pick in picks]
-        self._strength, self.lit = strength, strength > 0
-        voxels, self._weights = np.mgrid[picks][:, self.lit], np.square(strength[self.lit])
+        self._strength, self.tissue = strength, strength > 0
+        voxels, self._weights = np.mgrid[picks][:, self.tissue], np.square(strength[self.tissue])
         self.centre = voxels @ self._weights / self._weights.sum()
         self.design = np.column_stack([voxels.T - self.centre, np.ones(len(self._weights))])
         self._moments = (self.design.T * self._weights) @ self.design / self._weights.sum()
@@ -53,13 +54,13 @@ class _Samples:
         for axis, stride in enumerate(self._strides):
             along = np.moveaxis(phasors, axis, 0)
             plane[axis] = np.angle(np.vdot(along[:-1], along[1:])) / stride
-        left = wrap((phase[self.lit] - self.design @ plane).astype(np.float32))
+        left = wrap((phase[self.tissue] - self.design @ plane).astype(np.float32))
         plane[3] = np.arctan2(np.sin(left) @ self._weights, np.cos(left) @ self._weights)
         return plane
 
     def fit_plane(self, phase: Volume) -> Planes:
         """The plane that most voxels agree on; 0 if they agree on none."""
-        plane, values = self.rough_plane(phase), phase[self.lit]
+        plane, values = self.rough_plane(phase), phase[self.tissue]
         for _ in range(6):
             left = wrap((values - self.design @ plane).astype(np.float32))
             trusted = self.design.T * (self._weights / (1 + (left / _OUTLIER_RAD) ** 2) ** 2)
@@ -68,8 +69,8 @@ class _Samples:
         return plane * (coherence > _LEAST_COHERENCE)
 
     def volume(self, plane: Planes) -> Volume:
-        values = np.zeros(self.lit.shape, np.float32)
-        values[self.lit] = self.design @ plane
+        values = np.zeros(self.tissue.shape, np.float32)
+        values[self.tissue] = self.design @ plane
         return values
 
     def sizes_rad(self, planes: Planes) -> NDArray[np.float64]:
@@ -81,7 +82,7 @@ def measure_offsets(echoes: Echoes) -> EchoOffsets | None:
     picks = lattice(echoes.phase.shape[1:], 20_000)
     level = signal_level(echoes.magnitude[2]) or 1.0
     strength = np.minimum(echoes.magnitude[2][picks] / np.float32(level), 1)
-    strength *= (strength > 0.3) & echoes.magnitude[:2, *picks].all(axis=0)
+    strength *= (strength > TISSUE) & echoes.magnitude[:2, *picks].all(axis=0)
     if np.count_nonzero(strength) < _FEWEST_SAMPLES:
         return None
     samples = _Samples(picks, strength)

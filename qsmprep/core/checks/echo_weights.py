@@ -8,11 +8,11 @@ The line passes through the smooth coil phase, so that even one clean echo can f
 import numpy as np
 from numpy.typing import NDArray
 
-from qsmprep.core.checks.sampling import signal_level
 from qsmprep.core.numerics.blocks import over_blocks
 from qsmprep.core.numerics.smoothing import centres_mm
 from qsmprep.core.phase.smooth_phase import smooth_phase
 from qsmprep.core.phase.wrapped import wrap
+from qsmprep.core.tissue import FAINT, signal_level
 from qsmprep.core.types import Echoes, Grid, Volume
 
 # Wider than the blotches that ghosts leave. On simulated heads 10 and 25 mm do about as well.
@@ -29,14 +29,16 @@ def weigh_echoes(echoes: Echoes, grid: Grid, weights: NDArray[np.float64]) -> No
     first = int(np.minimum(weights[:-1], weights[1:]).argmax())
     magnitude = echoes.magnitude[first + 1]
     level = signal_level(magnitude)
-    lit = (magnitude > 0.2 * level) & echoes.magnitude.all(axis=0)
-    advance = unwrap_best_path(echoes.phase[first + 1] - echoes.phase[first], lit, grid, magnitude)
+    tissue = (magnitude > FAINT * level) & echoes.magnitude.all(axis=0)
+    advance = unwrap_best_path(
+        echoes.phase[first + 1] - echoes.phase[first], tissue, grid, magnitude
+    )
     reach = (times_s - times_s[first]) / (times_s[first + 1] - times_s[first])
-    intercept, precision = np.zeros((2, *lit.shape), np.float32)
+    intercept, precision = np.zeros((2, *tissue.shape), np.float32)
 
     def unwrapped(block: slice) -> tuple[Volume, Volume]:
         """The phase of the voxels with signal, and how far each value is trusted."""
-        here = lit[block]
+        here = tissue[block]
         phase = echoes.phase[:, block][:, here]
         line = phase[first] + reach * advance[block][here]
         power = np.square(echoes.magnitude[:, block][:, here] / np.float32(level))
@@ -46,22 +48,22 @@ def weigh_echoes(echoes: Echoes, grid: Grid, weights: NDArray[np.float64]) -> No
         phase, trust = unwrapped(block)
         # What an intercept adds to each echo, beyond what a slope could.
         own = 1 - times_s * _slope(np.ones_like(phase), trust, times_s)
-        precision[block][lit[block]] = total = (trust * own**2).sum(axis=0) + np.float32(1e-12)
-        intercept[block][lit[block]] = (trust * own * phase).sum(axis=0) / total
+        precision[block][tissue[block]] = total = (trust * own**2).sum(axis=0) + np.float32(1e-12)
+        intercept[block][tissue[block]] = (trust * own * phase).sum(axis=0) / total
 
     def weigh(block: slice) -> None:
         phase, trust = unwrapped(block)
-        left = phase - intercept[block][lit[block]]
+        left = phase - intercept[block][tissue[block]]
         left -= times_s * _slope(left, trust, times_s)
-        echoes.phase[:, block][:, lit[block]] = wrap(phase - (1 - shares) * left)
+        echoes.phase[:, block][:, tissue[block]] = wrap(phase - (1 - shares) * left)
 
-    over_blocks(fit_intercept, lit.shape)
+    over_blocks(fit_intercept, tissue.shape)
     # If the first echo was subtracted from all, the intercept is as detailed as the field.
-    if lit.any() and np.ptp(echoes.phase[0][lit]) > _FLAT_RAD:
-        positions = centres_mm(lit.shape, grid.voxel_mm)
+    if tissue.any() and np.ptp(echoes.phase[0][tissue]) > _FLAT_RAD:
+        positions = centres_mm(tissue.shape, grid.voxel_mm)
         coil_phase = smooth_phase(intercept, precision, positions, _COIL_SMOOTHING_MM)
         intercept -= np.sin(intercept - coil_phase)  # bounded, since a fringe line is not smooth
-    over_blocks(weigh, lit.shape)
+    over_blocks(weigh, tissue.shape)
 
 
 def _slope(phase: Volume, trust: Volume, times_s: Volume) -> Volume:

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qsmprep.core.checks.sampling import blocks, signal_level
+from qsmprep.core.numerics.sampling import blocks
 from qsmprep.core.numerics.smoothing import blur
+from qsmprep.core.tissue import CLEAR, signal_level
 from qsmprep.core.types import Grid, Mask, Volume
 
 _CELL_MM = 4.0
@@ -53,10 +54,10 @@ def phase_profile(magnitude: Volume, phase: Volume, grid: Grid) -> PhaseProfile 
     sides = [2 if size < 0.7 * _CELL_MM else 1 for size in grid.voxel_mm]
     cell_mm = np.multiply(strides, sides) * grid.voxel_mm
     picks = tuple(slice(None, None, stride) for stride in strides)
-    lit = blocks(magnitude[picks], sides) > 0.4 * signal_level(magnitude)
+    bright = blocks(magnitude[picks], sides) > CLEAR * signal_level(magnitude)
     angles = blocks(phase[picks], sides)
-    tissue = lit.mean(axis=-1) > 0.5
-    cosine, sine = ((part(angles) * lit).mean(axis=-1) * tissue for part in (np.cos, np.sin))
+    tissue = bright.mean(axis=-1) > 0.5
+    cosine, sine = ((part(angles) * bright).mean(axis=-1) * tissue for part in (np.cos, np.sin))
     cosine *= np.sign(cosine.sum())  # a stored range of 0..2π may put the filter's zero at π
 
     surrounded = blur(tissue, cell_mm, 6.0)
@@ -68,8 +69,8 @@ def phase_profile(magnitude: Volume, phase: Volume, grid: Grid) -> PhaseProfile 
         y, x = (blur(part, cell_mm, sigma_mm) if sigma_mm else part for part in (sine, cosine))
         return float(np.median(np.abs(np.arctan2(y[where], x[where]))))
 
-    brightness = (blocks(magnitude[picks], sides) * lit).sum(axis=-1) * tissue
-    counts = lit.sum(axis=-1) * tissue
+    brightness = (blocks(magnitude[picks], sides) * bright).sum(axis=-1) * tissue
+    counts = bright.sum(axis=-1) * tissue
     near, wide = (
         blur(brightness, cell_mm, sigma_mm)[deep] / blur(counts, cell_mm, sigma_mm)[deep]
         for sigma_mm in (3.0, 9.0)

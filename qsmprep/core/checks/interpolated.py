@@ -11,8 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from qsmprep.core.checks.sampling import lines, signal_level
 from qsmprep.core.checks.stored_phase import CONVENTIONS, MILLIRADIANS, Convention, StoredPhase
+from qsmprep.core.numerics.sampling import lines
+from qsmprep.core.tissue import CLEAR, signal_level
 from qsmprep.core.types import Mask, Volume
 
 # Shares of a period.
@@ -49,16 +50,16 @@ def _in_one_echo(magnitude: Volume, stored: Volume, summary: StoredPhase) -> Int
     slope, intercept = np.float32(summary.slope), np.float32(summary.intercept)
     rows = [lines(stored, axis, 40_000) * slope + intercept for axis in range(3)]
     level = signal_level(magnitude)
-    lit = [lines(magnitude, axis, 40_000) > 0.4 * level for axis in range(3)]
+    tissue = [lines(magnitude, axis, 40_000) > CLEAR * level for axis in range(3)]
     for convention in _candidates(summary):
         low, period = np.float32(convention.low), np.float32(convention.period)
         turns = [(values - low) / period for values in rows]
         if np.mean(np.abs(turns[0] - 0.5) > 0.51) > _MOST_SHARE_BEYOND:
             continue
-        if (share := max(map(_blurred_share, turns, lit))) > _LEAST_BLURRED_SHARE:
+        if (share := max(map(_blurred_share, turns, tissue))) > _LEAST_BLURRED_SHARE:
             return Interpolation(summary.name, convention, f"{share:.0%} of its wraps are blurred")
         # A well-shimmed object has no wraps, but the noise round it still overshoots.
-        if convention is MILLIRADIANS and _noise_overshoots(turns[0][~lit[0]], summary):
+        if convention is MILLIRADIANS and _noise_overshoots(turns[0][~tissue[0]], summary):
             least, most = summary.range
             sign = f"it runs from {least:.0f} to {most:.0f} milliradians, beyond ±π"
             return Interpolation(summary.name, convention, sign)
@@ -88,12 +89,12 @@ def _noise_overshoots(turns: Volume, summary: StoredPhase) -> bool:
     return bool(0 < outer < 0.4 * inner and inner > 0.05 * away.size)
 
 
-def _blurred_share(turns: Volume, lit: Mask) -> float:
+def _blurred_share(turns: Volume, tissue: Mask) -> float:
     """The share of the wraps in tissue that are rough, less that of places without a wrap."""
     if turns.shape[1] < _WINDOW:
         return 0.0
     windows = sliding_window_view(turns, _WINDOW, axis=1)
-    lit_windows = sliding_window_view(lit, _WINDOW, axis=1)
+    tissue_windows = sliding_window_view(tissue, _WINDOW, axis=1)
     before, after = windows[..., 1], windows[..., -2]
     apart, centred = np.abs(before - after), np.abs(before + after - 1) < 0.2
     shares = []
@@ -101,7 +102,7 @@ def _blurred_share(turns: Volume, lit: Mask) -> float:
         centred & (np.abs(apart - 1) < 2 * _NEAR_END),
         centred & (apart < 2 * _NEAR_END),
     ):
-        shares.append(_rough_share(windows[chosen][lit_windows[chosen].all(axis=1)]))
+        shares.append(_rough_share(windows[chosen][tissue_windows[chosen].all(axis=1)]))
         if shares[0] < _LEAST_BLURRED_SHARE:
             return 0.0
     return shares[0] - shares[1]

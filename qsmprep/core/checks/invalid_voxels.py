@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from qsmprep.core.checks.sampling import lattice, signal_level
+from qsmprep.core.numerics.sampling import lattice
+from qsmprep.core.tissue import signal_level
 from qsmprep.core.types import Mask, Volume
 from qsmprep.errors import InputError
 
@@ -45,8 +46,8 @@ def find_filled(stored: Volume, code: float, magnitude: Volume | None) -> Mask |
     if sampled.mean() < _LEAST_FILLED_SHARE:
         return None
     if magnitude is not None:
-        lit = magnitude[picks][sampled] > 0.5 * signal_level(magnitude)
-        if lit.mean() > 0.1:
+        bright = magnitude[picks][sampled] > 0.5 * signal_level(magnitude)
+        if bright.mean() > 0.1:
             return None
     at_code = stored == code
     # A lone voxel at the code is tissue that happens to have that phase.

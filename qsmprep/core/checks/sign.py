@@ -12,8 +12,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from qsmprep.core.checks.sampling import blocks, central_box
 from qsmprep.core.masking.size import human_equivalent, size_factor
+from qsmprep.core.numerics.boxes import central_box
+from qsmprep.core.numerics.components import frame
+from qsmprep.core.numerics.morphology import erode_along
+from qsmprep.core.numerics.sampling import blocks, coarsened
 from qsmprep.core.phase.wrapped import wrap
 from qsmprep.core.types import Decision, Echoes, Grid, Mask, Volume
 
@@ -86,7 +89,7 @@ def sign_score(echoes: Echoes, mask: Mask, grid: Grid) -> float:
     echoes, mask, grid = _central_part(echoes, mask, grid)
     first, late = echoes.magnitude[0], echoes.magnitude[-1]
     sides = [int(np.clip(round(_BLOCK_MM / size), 4, 12)) for size in grid.voxel_mm]
-    inside = blocks(_interior(mask & (first > 0) & (late > 0), grid), sides)
+    inside = blocks(_without_rim(mask & (first > 0) & (late > 0), grid), sides)
     voting = inside.mean(axis=-1) > 0.3
     if not voting.any():
         return 0.0
@@ -133,7 +136,7 @@ def _central_part(echoes: Echoes, mask: Mask, grid: Grid) -> tuple[Echoes, Mask,
         signal = np.stack([blocks(m * np.exp(1j * p), factors).mean(axis=-1) for m, p in pairs])
         magnitude, phase = np.abs(signal), np.angle(signal)
         mask = blocks(mask, factors).min(axis=-1)
-        grid = Grid(tuple(np.multiply(grid.voxel_mm, factors).tolist()), grid.b0)
+        grid = coarsened(grid, factors)
     times_s = tuple(echoes.times_s[echo] for echo in chosen)
     return Echoes(magnitude, phase, times_s, echoes.frequency_mhz), mask, grid
 
@@ -150,16 +153,11 @@ def _score_without_lesions(votes: NDArray[np.float64]) -> float:
     return float(leaning * votes.sum() / np.linalg.norm(votes)) if votes.sum() > 0 else 0.0
 
 
-def _interior(mask: Mask, grid: Grid) -> Mask:
+def _without_rim(mask: Mask, grid: Grid) -> Mask:
     """The mask without its rim. Where the volume cuts it, only the outer voxels go."""
-    inner = mask.copy()
     for axis, size in enumerate(grid.voxel_mm):
-        view = np.moveaxis(inner, axis, 0)
-        for _ in range(min(round(_RIM_MM / size), len(view) // 4)):
-            pairs = view[1:] & view[:-1]
-            view[1:] &= pairs
-            view[:-1] &= pairs
-    return np.pad(inner[1:-1, 1:-1, 1:-1], 1) if min(mask.shape) > 2 else inner & False
+        mask = erode_along(mask, axis, min(round(_RIM_MM / size), mask.shape[axis] // 4))
+    return mask & ~frame(mask.shape, 1)
 
 
 def _source_response(phase: Volume, grid: Grid) -> Volume:

@@ -12,8 +12,10 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
-from qsmprep.core.checks.sampling import blocks, lines, signal_level
+from qsmprep.core.numerics.morphology import interior
+from qsmprep.core.numerics.sampling import blocks, lines
 from qsmprep.core.phase.wrapped import wrap
+from qsmprep.core.tissue import CLEAR, signal_level, tissue_in
 from qsmprep.core.types import Echoes, Grid, Mask, Volume
 
 Values = NDArray[np.float64]
@@ -51,13 +53,13 @@ def find_offsets(echoes: Echoes, grid: Grid, slice_axis: int | None) -> SliceOff
 def _roughness_rad(echoes: Echoes, axis: int) -> float:
     """A quick look: how far the typical slice of the last echo stands out from those around it."""
     magnitude, phase = (lines(echo[-1], axis, 30_000) for echo in (echoes.magnitude, echoes.phase))
-    lit = magnitude > 0.4 * signal_level(echoes.magnitude[-1])
-    lit = lit[:, :-3] & lit[:, 1:-2] & lit[:, 2:-1] & lit[:, 3:]
-    seen = lit.sum(axis=0) >= _FEWEST_CELLS
+    tissue = magnitude > CLEAR * signal_level(echoes.magnitude[-1])
+    tissue = tissue[:, :-3] & tissue[:, 1:-2] & tissue[:, 2:-1] & tissue[:, 3:]
+    seen = tissue.sum(axis=0) >= _FEWEST_CELLS
     if np.count_nonzero(seen) < _FEWEST_SLICES - 3:
         return 0.0
     third = np.diff(phase, 3)
-    sine, cosine = ((part(third) * lit).sum(axis=0)[seen] for part in (np.sin, np.cos))
+    sine, cosine = ((part(third) * tissue).sum(axis=0)[seen] for part in (np.sin, np.cos))
     return float(np.median(np.abs(np.arctan2(sine, cosine))))
 
 
@@ -65,20 +67,20 @@ def _measure(echoes: Echoes, grid: Grid, axis: int) -> SliceOffsets | None:
     """The offsets of the slices along an axis; None if there are none beyond doubt."""
     phase = np.moveaxis(echoes.phase, 1 + axis, 1)
     magnitude = np.moveaxis(echoes.magnitude[len(phase) // 2], axis, 0)
-    lit = magnitude > 0.4 * signal_level(magnitude)
+    tissue = tissue_in(magnitude, share=CLEAR)
     aspects = np.square(grid.voxel_mm[axis] / np.delete(grid.voxel_mm, axis))
     # Differences between echoes keep large offsets that all share from wrapping each apart.
     parts = [
-        _bends(phase[echo] - phase[echo - 1] if echo else phase[0], lit, aspects)
+        _bends(phase[echo] - phase[echo - 1] if echo else phase[0], tissue, aspects)
         for echo in range(len(phase))
     ]
     means = np.cumsum([part[0] for part in parts], axis=0)
     cells = np.cumsum([part[1] for part in parts], axis=0)
-    usable = _cells(_interior(lit).astype(np.float32)) > 0.999
+    usable = _cells(interior(tissue)[1:-1, 1:-1, 1:-1].astype(np.float32)) > 0.999
 
     times_s = np.array(echoes.times_s)
     basis = _time_basis(times_s)
-    mixes, offsets = np.linalg.inv(basis), np.zeros((len(times_s), len(lit), 3))
+    mixes, offsets = np.linalg.inv(basis), np.zeros((len(times_s), len(tissue), 3))
     for part, mix in enumerate(mixes):
         fits = _fit_planes(np.einsum("e,e...", mix, cells), usable)
         if fits is None:
@@ -119,10 +121,10 @@ def _time_basis(times_s: Values) -> Values:
     return np.column_stack([line, np.linalg.svd(line)[0][:, 2:]])
 
 
-def _bends(phase: Volume, lit: Mask, aspects: Values) -> tuple[Values, Volume]:
+def _bends(phase: Volume, tissue: Mask, aspects: Values) -> tuple[Values, Volume]:
     """The Laplacian in radians a slice squared: a part for each slice, and the rest in cells."""
     steps = np.diff(phase, axis=0)
-    pairs = (lit[1:] & lit[:-1])[:, ::2, ::2]
+    pairs = (tissue[1:] & tissue[:-1])[:, ::2, ::2]
     sine, cosine = ((part(steps[:, ::2, ::2]) * pairs).sum((1, 2)) for part in (np.sin, np.cos))
     mean_steps = np.arctan2(sine, cosine)
     laplacian = np.diff(wrap(steps - mean_steps[:, None, None]), axis=0)[:, 1:-1, 1:-1]
@@ -136,15 +138,6 @@ def _bends(phase: Volume, lit: Mask, aspects: Values) -> tuple[Values, Volume]:
         levels[index:] -= 2 * np.pi * np.rint((levels[index] - recent) / (2 * np.pi))
         recent += 0.4 * (levels[index] - recent)
     return np.diff(levels, 2), _cells(laplacian)
-
-
-def _interior(lit: Mask) -> Mask:
-    inner = lit[1:-1]
-    return (
-        (lit[:-2] & inner & lit[2:])[:, 1:-1, 1:-1]
-        & (inner[:, :-2] & inner[:, 2:])[..., 1:-1]
-        & (inner[..., :-2] & inner[..., 2:])[:, 1:-1]
-    )
 
 
 def _cells(volume: Volume) -> Volume:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from qsmprep.core.checks.sampling import lines, signal_level
+from qsmprep.core.numerics.sampling import lines
+from qsmprep.core.tissue import signal_level
 from qsmprep.core.types import Volume
 
 # Of the mean cosine of the step between neighbours: near 1 in a clean scan, near 0 in noise.

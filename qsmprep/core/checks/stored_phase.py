@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from qsmprep.core.checks.sampling import lines
+from qsmprep.core.numerics.sampling import lines
 from qsmprep.core.types import Volume
 
 _TOLERANCE = 0.002  # of a period: converters round the ends, as in ±3142

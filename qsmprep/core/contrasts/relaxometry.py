@@ -6,7 +6,8 @@ import numpy as np
 
 from qsmprep.core.contrasts.dephasing import Slices, attenuation, frequency_spread_hz, measure_width
 from qsmprep.core.numerics.blocks import over_blocks
-from qsmprep.core.numerics.fft import extent
+from qsmprep.core.numerics.boxes import extent
+from qsmprep.core.numerics.sampling import thinning
 from qsmprep.core.phase.noise import noise_sd
 from qsmprep.core.phase.wrapped import echoes_in
 from qsmprep.core.ranges import Range
@@ -53,11 +54,11 @@ def fit_r2star(
     if len(echoes.times_s) < 2:
         raise InputError("R2* needs two or more echoes, and this scan has one.")
     r2star = np.zeros(mask.shape, np.float32)
-    valued = mask & (echoes.magnitude[0] > 0) & (echoes.magnitude[1] > 0)
-    if not valued.any():
-        return Estimate(r2star, valued, found={"dephasing_correction": "none"}, sentence=_FITTED)
-    box = extent(valued)
-    echoes, usable = echoes_in(echoes, box), valued[box]
+    has_value = mask & (echoes.magnitude[0] > 0) & (echoes.magnitude[1] > 0)
+    if not has_value.any():
+        return Estimate(r2star, has_value, found={"dephasing_correction": "none"}, sentence=_FITTED)
+    box = extent(has_value)
+    echoes, usable = echoes_in(echoes, box), has_value[box]
     noise = np.float32(noise_sd(echoes, usable))
     times_s = np.array(echoes.times_s, np.float32)[:, None]
 
@@ -66,8 +67,7 @@ def fit_r2star(
 
     if correct_dephasing:
         spread_hz = frequency_spread_hz(echoes, slices)
-        step = max(1, int((np.count_nonzero(usable) / _SAMPLES_FOR_WIDTH) ** (1 / 3)))
-        some = (slice(None, None, step),) * 3
+        some = thinning(usable, _SAMPLES_FOR_WIDTH)
         sample = (snr_in(some), spread_hz[some][usable[some]], times_s, slices is not None)
         width = measure_width(*sample) if dephasing_width is None else dephasing_width
 
@@ -83,11 +83,13 @@ def fit_r2star(
     if not correct_dephasing:
         sentence = f"{_FITTED}, without correction for the field's gradient"
         found = {"dephasing_correction": "none"}
-        return Estimate(r2star, valued, found=found, sentence=sentence, citations=("miller1993",))
+        return Estimate(
+            r2star, has_value, found=found, sentence=sentence, citations=("miller1993",)
+        )
     kind = "2D" if slices else "3D"
     return Estimate(
         r2star,
-        valued,
+        has_value,
         found={"dephasing_correction": kind, "dephasing_width": width},
         sentence=f"{_FITTED}, allowing for dephasing by the gradient of the total field across "
         f"each {'slice and ' if slices else ''}voxel",

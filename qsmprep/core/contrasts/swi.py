@@ -7,8 +7,9 @@ import numpy as np
 
 from qsmprep.core.numerics import fft
 from qsmprep.core.numerics.blocks import over_blocks
-from qsmprep.core.numerics.distance import dilate
+from qsmprep.core.numerics.boxes import extent, widened
 from qsmprep.core.numerics.kernels import kernel
+from qsmprep.core.numerics.morphology import erode, erode_along
 from qsmprep.core.numerics.threads import over_slabs, thread_map
 from qsmprep.core.phase.wrapped import TURN, echo_difference, echoes_in
 from qsmprep.core.physics import laplacian_kernel
@@ -43,14 +44,12 @@ def susceptibility_weighted(
     power
         How many times the phase mask is applied.
     """
-    span = fft.extent(mask)
+    span = extent(mask)
     inside, cropped = mask[span], echoes_in(echoes, span)
     phase, magnitude, radians_per_ppm = echo_difference(cropped)
-    around = tuple(slice(max(own.start - 1, 0), own.stop + 1) for own in span)
-    rim = np.zeros_like(mask)
-    rim[around] = dilate(~mask[around], grid, _RIM_MM)
-    known = ~rim[span] & (magnitude > 0)
-    phase = _high_pass(phase, known, grid, high_pass_mm)
+    around, deep = widened(span, _RIM_MM, grid.voxel_mm, mask.shape), np.zeros_like(mask)
+    deep[around] = erode(mask[around], grid, _RIM_MM, at_faces=False)
+    phase = _high_pass(phase, deep[span] & (magnitude > 0), grid, high_pass_mm)
     shares = (np.array(echoes.times_s) / sum(echoes.times_s)).astype(np.float32)
     # Short echoes hold little phase; more than doubling it would only bring out noise and ringing.
     darkest_ppm = max(_DARKEST_PPM, np.pi / 2 / echoes.radians_per_ppm[-1])
@@ -126,15 +125,12 @@ def minimum_intensity_projection(
     """
     axis = int(np.argmax(np.abs(grid.b0)))
     reach = max(1, int(slab_mm / grid.voxel_mm[axis] / 2 + 1e-3))
-    box = fft.extent(mask)
+    box = extent(mask)
     projection = np.zeros(mask.shape, np.float32)
     slices, own = (np.moveaxis(volume[box], axis, 0) for volume in (projection, swi))
     inside = np.moveaxis(mask[box], axis, 0)
-    interior = inside.copy()
-    for shift in range(1, max(1, round(_RIM_MM / grid.voxel_mm[axis])) + 1):
-        interior[shift:] &= inside[:-shift]
-        interior[:-shift] &= inside[shift:]
-    values = np.where(interior, own, np.float32(np.inf))
+    deep = erode_along(inside, 0, max(1, round(_RIM_MM / grid.voxel_mm[axis])))
+    values = np.where(deep, own, np.float32(np.inf))
 
     def project(index: int) -> None:
         lowest = values[max(index - reach, 0) : index + reach + 1].min(axis=0)

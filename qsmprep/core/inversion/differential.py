@@ -29,11 +29,11 @@ from qsmprep.core.inversion.phase_laplacian import field_laplacian, slope_weight
 from qsmprep.core.inversion.problem import Problem
 from qsmprep.core.inversion.splitting import SquaredTerm
 from qsmprep.core.masking.brightness import combined_magnitude
-from qsmprep.core.masking.components import fill_holes, large_components
 from qsmprep.core.numerics import fft
-from qsmprep.core.numerics.distance import dilate, erode
-from qsmprep.core.numerics.poisson import inverse_laplacian_kernel
+from qsmprep.core.numerics.components import fill_holes, large_components
+from qsmprep.core.numerics.morphology import dilate, erode
 from qsmprep.core.physics import laplacian_kernel
+from qsmprep.core.poisson import inverse_laplacian_kernel
 from qsmprep.core.ranges import Count, Fraction, Positive, Range
 from qsmprep.core.types import Echoes, Estimate, Grid, Mask, Shape, Spectrum, Volume
 from qsmprep.errors import InputError

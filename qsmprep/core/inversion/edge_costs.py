@@ -18,7 +18,7 @@ _ONE = np.float32(1)
 
 
 @kernel
-def _price(
+def _fill_costs(
     start: int,
     stop: int,
     costs: Volume,
@@ -41,7 +41,7 @@ def _price(
 
 
 class EdgeCosts:
-    """``values[axis]`` prices the step to the next voxel: 1 in flat tissue, 0 outside the mask."""
+    """``values[axis]`` is the cost of a step to the next voxel: 1 in flat tissue, 0 outside."""
 
     def __init__(
         self,
@@ -71,7 +71,7 @@ class EdgeCosts:
             self.values, self._mask.strides, self._scales, strict=True
         ):
             arguments = costs.ravel(), stride, self._mask.ravel(), chi, guide, scales
-            over_slabs(_price, chi.size - stride, *arguments)
+            over_slabs(_fill_costs, chi.size - stride, *arguments)
 
 
 def _guided_cost(steps: Volume, constants: Constants) -> tuple[float, float, float]:

@@ -189,12 +189,12 @@ class Solver:
         over_slabs(_solve, self._pull.size, parts, *system, on_gradient)
         return self._spectra[0], self._spectra[1]
 
-    def advance(self, costs: Volume, watched: NDArray[np.intp]) -> Volume:
-        """Step both splits, with ``c`` along each axis. Gives the map at the watched indices."""
+    def advance(self, costs: Volume, sampled: NDArray[np.intp]) -> Volume:
+        """Step both splits, with ``c`` along each axis. Gives the map at the sampled indices."""
         chi, relaxation = self._volumes[0], np.float32(_RELAXATION if self._started else 1)
         for spectrum, volume in zip(self._spectra, self._volumes, strict=True):
             fft.inverse(spectrum, chi.shape, volume)
-        sample = chi.ravel()[watched]
+        sample = chi.ravel()[sampled]
         over_slabs(_advance_split, chi.size, *map(np.ravel, self._split), relaxation)
         # The gradient is held in units of the shrinkage, so that a step's cost is its threshold.
         to_units = 1 / (_SHRINKAGE_PPM_PER_MM * self._voxel_mm)

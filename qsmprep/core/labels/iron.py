@@ -1,15 +1,10 @@
 """One image of the iron around the nuclei, from susceptibility and R2*."""
 
-from collections.abc import Iterable, Sequence
-from math import ceil
-
 import numpy as np
 from numpy.typing import NDArray
 
 from qsmprep.core.masking.size import size_factor
 from qsmprep.core.types import Grid, Mask, Volume
-
-Box = tuple[slice, ...]
 
 # R2* also shows myelin, fluid and the fields of air, so susceptibility counts double.
 _R2STAR_SHARE = 0.5
@@ -19,14 +14,6 @@ _CLIPPED_PERCENT = (5.0, 99.7)  # fluid and calcium below, veins and bleeds abov
 def adult_voxel_mm(mask: Mask, grid: Grid) -> NDArray[np.float64]:
     """The voxel's size if the brain were an adult human's, whose lengths are used throughout."""
     return np.array(grid.voxel_mm) / size_factor(mask, grid)
-
-
-def widened(box: Box, margin_mm: float, voxel_mm: Iterable[float], shape: Sequence[int]) -> Box:
-    return tuple(
-        slice(max(0, span.start - margin), min(length, span.stop + margin))
-        for span, size, length in zip(box, voxel_mm, shape, strict=True)
-        for margin in [ceil(margin_mm / size)]
-    )
 
 
 def iron_image(chi: Volume, r2star: Volume | None, mask: Mask, where: Mask) -> Volume:

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qsmprep.core.labels.warp import Scale, SmoothField, sample_with_slopes
+from qsmprep.core.labels.warp import GaussianBumps, SmoothField, sample_with_slopes
 from qsmprep.core.types import Labels, Mask, Volume
 
-SCALES = (Scale(16.0, 2.0), Scale(6.0, 0.7))
+SCALES = (GaussianBumps(16.0, 2.0), GaussianBumps(6.0, 0.7))
 # Each round's blur, the spacing of its samples, and its iterations.
 _ROUNDS = ((2.0, 2.0, 15), (1.2, 2.0, 15), (0.7, 2.0, 20), (0.0, 1.0, 15))
 _EDGE_MM = 0.5  # the blur of a nucleus's edge in the maps
@@ -31,18 +31,18 @@ class Scene:
 
     numbers: Labels
     iron: Volume
-    valued: Mask
+    has_value: Mask
     near: Mask
     voxel_mm: NDArray[Any]
 
     @classmethod
     def at_1_mm(
-        cls, numbers: Labels, iron: Volume, valued: Mask, near: Mask, voxel_mm: NDArray[Any]
+        cls, numbers: Labels, iron: Volume, has_value: Mask, near: Mask, voxel_mm: NDArray[Any]
     ) -> "Scene":
         steps = _steps(1.0, voxel_mm)
         picks = tuple(slice(None, None, step) for step in steps)
         iron = _blur(iron, 0.35 * steps * (steps > 1))
-        return cls(numbers[picks], iron[picks], valued[picks], near[picks], voxel_mm * steps)
+        return cls(numbers[picks], iron[picks], has_value[picks], near[picks], voxel_mm * steps)
 
     @property
     def lengths_mm(self) -> list[float]:
@@ -75,15 +75,15 @@ def match_scene(scene: Scene, typical: NDArray[Any]) -> NDArray[Any]:
 
     everywhere = SmoothField(SCALES, scene.lengths_mm, scene.planes(np.ones(3, int)))
     coefficients = np.zeros((3, everywhere.size))
-    counted, voxels = scene.near & scene.valued, np.nonzero(scene.near)
+    counted, voxels = scene.near & scene.has_value, np.nonzero(scene.near)
     for round_, (blur_mm, spacing_mm, iterations) in enumerate(_ROUNDS):
         shifts_mm = np.stack([everywhere(own)[voxels] for own in coefficients])
         moved = np.zeros_like(scene.numbers)
         points = voxels + shifts_mm / scene.voxel_mm[:, None]
         moved[voxels] = ndimage.map_coordinates(scene.numbers, points, order=0)
-        around = scene.valued & (moved == 0)
+        around = scene.has_value & (moved == 0)
         image = scene.iron - scene.spread(scene.iron, around, _BACKGROUND_MM)
-        image *= scene.valued
+        image *= scene.has_value
         inside = counted & (moved > 0)
         if not inside.any() or not (around & counted).any():
             break
@@ -119,7 +119,7 @@ def _match(
     from scipy.optimize import minimize
 
     picks = tuple(slice(None, None, step) for step in steps)
-    counted = (scene.near & scene.valued)[picks]
+    counted = (scene.near & scene.has_value)[picks]
     samples = np.flatnonzero(counted)
     voxels = (np.array(np.nonzero(counted)) * steps[:, None]).astype(np.float32)
     target, weights = image[picks][counted], weights[picks][counted] / np.float32(_OUTLIER)

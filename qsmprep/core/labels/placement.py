@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qsmprep.core.labels.iron import adult_voxel_mm, iron_image, widened
+from qsmprep.core.labels.iron import adult_voxel_mm, iron_image
 from qsmprep.core.labels.nuclei import Nucleus
 from qsmprep.core.labels.structures import find_structures
+from qsmprep.core.numerics.boxes import extent, widened
 from qsmprep.core.numerics.distance import distance_to
-from qsmprep.core.numerics.fft import extent
 from qsmprep.core.regions import Placement, ranked
 from qsmprep.core.types import Decision, Grid, Labels, Mask, Volume
 
@@ -118,15 +118,15 @@ def _judge_structure(
     box = widened(span, _SURROUND_MM + _TRIAL_SHIFT_MM, voxel_mm, structures.shape)
     inside = structures[box] == number
     # Other nuclei are left out: a dim one would otherwise fit best on its bright neighbour.
-    valued = np.pad(mask[box] & (inside | (structures[box] == 0)), steps[:, None])
+    has_value = np.pad(mask[box] & (inside | (structures[box] == 0)), steps[:, None])
     values = np.pad(iron[box], steps[:, None]).ravel()
     voxels = np.flatnonzero(np.pad(_with_surround(inside, voxel_mm), steps[:, None]))
     voxels = voxels[:: 1 + voxels.size // _MOST_VOXELS]
     is_inside = np.pad(inside, steps[:, None]).ravel()[voxels]
     fits = {}
     for way in product((0, -1, 1), repeat=3):
-        moved = voxels + (steps * way) @ valued.strides
-        counted = valued.ravel()[moved]
+        moved = voxels + (steps * way) @ has_value.strides
+        counted = has_value.ravel()[moved]
         fits[way] = _correlation(is_inside[counted], values[moved[counted]])
     if (fit := fits[0, 0, 0]) is None:
         return None, "unchecked"

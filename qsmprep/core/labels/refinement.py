@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qsmprep.core.labels.iron import adult_voxel_mm, iron_image, widened
+from qsmprep.core.labels.iron import adult_voxel_mm, iron_image
 from qsmprep.core.labels.matching import SCALES, Scene, match_scene
 from qsmprep.core.labels.nuclei import Nucleus
 from qsmprep.core.labels.outline import REACH_MM, fit_outline, signed_depth
 from qsmprep.core.labels.placement import judge_labels, nuclei_show
 from qsmprep.core.labels.structures import find_structures
 from qsmprep.core.labels.warp import SmoothField, sample_labels, sample_with_slopes
+from qsmprep.core.numerics.boxes import extent, widened
 from qsmprep.core.numerics.distance import distance_to
-from qsmprep.core.numerics.fft import extent
 from qsmprep.core.types import Grid, Labels, Mask, Volume
 
 # Lengths are an adult's, and shrink with the brain.

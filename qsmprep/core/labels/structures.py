@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from qsmprep.core.labels.nuclei import Nucleus
-from qsmprep.core.numerics.fft import extent
+from qsmprep.core.numerics.boxes import extent
 from qsmprep.core.types import Labels
 
 

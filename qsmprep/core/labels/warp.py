@@ -15,7 +15,7 @@ Positions = Sequence[NDArray[Any]]  # of a grid's planes along each axis, in mm
 
 
 @dataclass(frozen=True)
-class Scale:
+class GaussianBumps:
     """One part of the field: Gaussian bumps of a width, and the deviation they add up to."""
 
     width_mm: float
@@ -31,7 +31,7 @@ class SmoothField:
 
     def __init__(
         self,
-        scales: Sequence[Scale],
+        scales: Sequence[GaussianBumps],
         lengths_mm: Sequence[float],
         positions: Positions,
         slope_along: int | None = None,
@@ -61,7 +61,7 @@ class SmoothField:
         )
 
 
-def _bumps(planes: NDArray[Any], length_mm: float, scale: Scale, slope: bool) -> Volume:
+def _bumps(planes: NDArray[Any], length_mm: float, scale: GaussianBumps, slope: bool) -> Volume:
     spacing_mm = 1.25 * scale.width_mm  # their sum is then flat to 1e-5
     count = int(length_mm / spacing_mm) + 3
     centres = length_mm / 2 + spacing_mm * (np.arange(count) - (count - 1) / 2)

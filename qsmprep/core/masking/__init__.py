@@ -1,1 +1,1 @@
-"""Where the brain is, where there is signal, and where the field can be used."""
+"""Where the brain is, how large it is, and where there is signal."""

@@ -9,12 +9,12 @@ from qsmprep.core.masking.brightness import (
     tissue_level,
 )
 from qsmprep.core.masking.coarse_grid import CoarseGrid
-from qsmprep.core.masking.components import fill_holes, large_components
 from qsmprep.core.masking.missing_skull import without_flap
 from qsmprep.core.masking.size import head_size_factor, human_equivalent, size_factor
 from qsmprep.core.masking.skull import BRIGHT, SKIN_MM, THINNEST_COVER_MM, inside_skull
 from qsmprep.core.masking.thin_skull import brain_within_edges
-from qsmprep.core.numerics.distance import dilate
+from qsmprep.core.numerics.components import fill_holes, large_components
+from qsmprep.core.numerics.morphology import dilate, erode
 from qsmprep.core.numerics.smoothing import blur
 from qsmprep.core.types import Echoes, Grid, Mask, Volume
 from qsmprep.errors import InputError, SetupError
@@ -83,7 +83,7 @@ def _extract(
         level = refined_level(level, image, cavity.mask & (image > BRIGHT * level), coarse)
     brain = _peel(cavity.mask, image / level, coarse, threshold, cavity.dim)
 
-    surface = _found(brain) & ~_erode(brain, coarse, min(coarse.voxel_mm))
+    surface = _found(brain) & ~erode(brain, coarse, min(coarse.voxel_mm), at_faces=False)
     cover_mm = cavity.under_skin_mm[surface]
     thin_share = float(np.mean(cover_mm < THINNEST_COVER_MM)) if cover_mm.size else 0.0
     in_doubt = factor < _LARGEST_RODENT or thin_share > _PARTLY_THIN
@@ -132,12 +132,12 @@ def _further_decay(rate: Volume | None, echoes: Echoes, tissue: Mask) -> Volume 
 def _peel(cavity: Mask, relative: Volume, grid: Grid, faintest: float, dim: float) -> Mask:
     """What lies close round the thick parts of the cavity's tissue."""
     parenchyma = max(faintest, dim - _PARENCHYMA_MARGIN)
-    thick = _erode(fill_holes(cavity & (relative > parenchyma)), grid, _OPENING_MM)
+    thick = erode(fill_holes(cavity & (relative > parenchyma)), grid, _OPENING_MM, at_faces=False)
     core = large_components(_found(thick), _SMALLEST_PIECE)
     brain = cavity & (relative > faintest) & dilate(core, grid, _REGROWTH_MM)
-    hull = _erode(fill_holes(dilate(brain, grid, _CLOSING_MM)), grid, _CLOSING_MM)
+    hull = erode(fill_holes(dilate(brain, grid, _CLOSING_MM)), grid, _CLOSING_MM, at_faces=False)
     # Large dark ventricles or lesions may have looked like the outside to the cut.
-    return fill_holes((hull & cavity) | _erode(hull, grid, _CLOSING_MM))
+    return fill_holes((hull & cavity) | erode(hull, grid, _CLOSING_MM, at_faces=False))
 
 
 def _draw_edge(brain: Mask, magnitude: Volume, faintest: Volume, coarse_grid: CoarseGrid) -> Mask:
@@ -150,11 +150,6 @@ def _draw_edge(brain: Mask, magnitude: Volume, faintest: Volume, coarse_grid: Co
     mask = np.zeros(magnitude.shape, bool)
     mask[box] = fill_holes(large_components(inside, _SMALLEST_PIECE))
     return mask
-
-
-def _erode(mask: Mask, grid: Grid, radius_mm: float) -> Mask:
-    """Erosion that takes nothing where the field of view cuts the mask."""
-    return ~dilate(~mask, grid, radius_mm)
 
 
 def _found(mask: Mask) -> Mask:

@@ -4,6 +4,7 @@ import numpy as np
 
 from qsmprep.core.contrasts.magnitude import root_sum_of_squares
 from qsmprep.core.numerics.smoothing import Lattice, blur, centres_mm
+from qsmprep.core.tissue import typical_tissue
 from qsmprep.core.types import Echoes, Grid, Mask, Volume
 from qsmprep.errors import InputError
 
@@ -20,14 +21,6 @@ def combined_magnitude(echoes: Echoes) -> Volume:
     if not combined.any():
         raise InputError("The magnitude is 0 everywhere. Check the conversion of this scan.")
     return combined
-
-
-def typical_tissue(image: Volume) -> float:
-    """The median with each voxel counted by its energy, which the background hardly sways."""
-    values = image[image > 0]
-    values = np.sort(values[:: values.size // 200_000 + 1]).astype(float)
-    energy = np.cumsum(np.minimum(values, values[int(0.998 * values.size)]) ** 2)
-    return float(values[np.searchsorted(energy, energy[-1] / 2)])
 
 
 def noise_floor(magnitude: Volume, coarse: Volume, grid: Grid, echo_count: int) -> float:

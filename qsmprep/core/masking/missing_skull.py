@@ -3,8 +3,9 @@
 import numpy as np
 
 from qsmprep.core.masking.brightness import refined_level
-from qsmprep.core.masking.components import fill_holes, joined_to, large_components
-from qsmprep.core.numerics.distance import dilate, distance_to
+from qsmprep.core.numerics.components import fill_holes, joined_to, large_components
+from qsmprep.core.numerics.distance import distance_to
+from qsmprep.core.numerics.morphology import dilate, erode
 from qsmprep.core.numerics.smoothing import blur
 from qsmprep.core.types import Grid, Mask, Volume
 
@@ -30,7 +31,7 @@ def without_flap(
     if np.count_nonzero(on_skin) * np.prod(grid.voxel_mm) ** (2 / 3) < _SMALLEST_GAP_MM2:
         return brain
     doubtful = distance_to(on_skin, grid.voxel_mm, _DEEPEST_MM + 1) < _DEEPEST_MM
-    sure = ~dilate(~brain, grid, _OPENING_MM) & ~doubtful
+    sure = erode(brain, grid, _OPENING_MM, at_faces=False) & ~doubtful
     if not sure.any():
         return brain
     alike = sure
@@ -42,13 +43,13 @@ def without_flap(
         alike = brain & (relative > dim - _BRIGHTNESS_MARGIN)
         alike &= relative < bright + 2 * _BRIGHTNESS_MARGIN
         if rate is not None:
-            calm = blur(rate * brain, grid.voxel_mm, 1.5) / (blur(brain, grid.voxel_mm, 1.5) + 1e-3)
-            lower, median = np.percentile(calm[sure], (16, 50))
-            alike &= calm < median + max(_RATE_DEVIATIONS * (median - lower), _LEAST_RATE_MARGIN)
+            mean = blur(rate * brain, grid.voxel_mm, 1.5) / (blur(brain, grid.voxel_mm, 1.5) + 1e-3)
+            lower, median = np.percentile(mean[sure], (16, 50))
+            alike &= mean < median + max(_RATE_DEVIATIONS * (median - lower), _LEAST_RATE_MARGIN)
     solid = fill_holes(alike | (brain & ~doubtful))
-    core = large_components(~dilate(~solid, grid, _OPENING_MM), 0.1)
+    core = large_components(erode(solid, grid, _OPENING_MM, at_faces=False), 0.1)
     rest = brain & doubtful & ~dilate(core, grid, _REGROWTH_MM)
-    thick = brain & ~dilate(~rest, grid, _THINNEST_FLAP_MM)
+    thick = brain & erode(rest, grid, _THINNEST_FLAP_MM, at_faces=False)
     return brain & ~joined_to(rest, thick & dilate(on_skin, grid, _REGROWTH_MM))
 
 

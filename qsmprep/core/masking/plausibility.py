@@ -1,9 +1,9 @@
 """What a user should know about a mask, and the voxels in it, before trusting the map."""
 
-import numpy as np
-
-from qsmprep.core.checks.sampling import lattice, signal_level
 from qsmprep.core.masking.size import human_equivalent, sections_mm2, size_factor
+from qsmprep.core.numerics.morphology import volume_ml
+from qsmprep.core.numerics.sampling import lattice
+from qsmprep.core.tissue import tissue_in
 from qsmprep.core.types import Decision, Grid, Mask, Volume
 
 # All limits are for an adult human, and follow the size factor.
@@ -39,19 +39,19 @@ def judge_mask(mask: Mask, grid: Grid, magnitude: Volume, *, is_brain: bool) -> 
 def _size(
     mask: Mask, grid: Grid, factor: float, head: Volume | None, may_be_small: bool
 ) -> Decision:
-    volume_ml = float(np.count_nonzero(mask) * np.prod(grid.voxel_mm) / 1000)
-    holds = f"{float(f'{volume_ml:.3g}'):g} ml"
+    mask_ml = volume_ml(mask, grid)
+    holds = f"{float(f'{mask_ml:.3g}'):g} ml"
     warning = None
     if head is not None:
         some = lattice(mask.shape)
-        share = mask[some].sum() / max((head[some] > 0.3 * signal_level(head)).sum(), 1)
-        as_adult_ml = volume_ml / factor**3
+        share = mask[some].sum() / max(tissue_in(head, some).sum(), 1)
+        as_adult_ml = mask_ml / factor**3
         if as_adult_ml > _LARGEST_ML or (as_adult_ml < _SMALLEST_ML and not may_be_small):
             warning = f"The brain mask holds {holds}, which no brain of its width does. {_REMEDY}"
         elif share < _LEAST_SHARE_OF_SIGNAL:
             warning = f"The brain mask holds {holds}, only {share:.0%} of the tissue. {_REMEDY}"
     outcome = holds if factor == 1 else f"{holds}; lengths are {factor:g} times an adult human's"
-    evidence = {"volume_ml": float(f"{volume_ml:.4g}"), "size_factor": factor}
+    evidence = {"volume_ml": float(f"{mask_ml:.4g}"), "size_factor": factor}
     return Decision("mask size", outcome, evidence, warning)
 
 

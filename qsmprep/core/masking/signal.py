@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from qsmprep.core.masking.brightness import combined_magnitude, typical_tissue
-from qsmprep.core.masking.components import ConnectedComponents, frame, joined_to, large_components
+from qsmprep.core.masking.brightness import combined_magnitude
 from qsmprep.core.masking.size import size_factor
-from qsmprep.core.numerics.distance import erode
+from qsmprep.core.numerics.components import ConnectedComponents, frame, joined_to, large_components
+from qsmprep.core.numerics.morphology import VOXELS, erode
 from qsmprep.core.phase.noise import noise_sd
+from qsmprep.core.tissue import typical_tissue
 from qsmprep.core.types import Echoes, Grid, Mask, Volume
 from qsmprep.errors import InputError, SetupError
 
@@ -70,5 +71,4 @@ def _immersed(magnitude: Volume, bright: Mask, floor: float) -> Mask:
     ghosts = np.percentile(around[:: around.size // 50_000 + 1], 90) if around.size else 0
     dim = (flanked >= 2) & ~bright & (magnitude > max(floor, _CLEAR_OF_GHOSTS * ghosts))
     # The blurred wall of a bubble is dim too, but only a voxel or two thick.
-    voxels = Grid((1.0, 1.0, 1.0))
-    return joined_to(dim, erode(dim, voxels, 1.5))
+    return joined_to(dim, erode(dim, VOXELS, 1.5))

@@ -5,7 +5,8 @@ Susceptibility does not depend on size, so a mouse is processed as a human head 
 
 import numpy as np
 
-from qsmprep.core.checks.sampling import lattice, signal_level
+from qsmprep.core.numerics.sampling import coarsened, lattice
+from qsmprep.core.tissue import FAINT, tissue_in
 from qsmprep.core.types import Grid, Mask, Volume
 
 # The largest cross-section of an adult's brain, and head. Unlike the volume, a slab has it too.
@@ -20,7 +21,6 @@ _LARGEST_HEAD = 2.0  # with its shoulders
 _FINEST_HUMAN_MM = 0.25
 # The brainstem leaves the field of view through less than this share of the widest section.
 _CUT_SHARE = 0.2
-_TISSUE = 0.2  # of the typical signal
 _MOST_TISSUE_WITH_AIR = 0.9  # of the volume
 
 
@@ -40,10 +40,10 @@ def size_factor(mask: Mask, grid: Grid) -> float:
 def head_size_factor(magnitude: Volume, grid: Grid) -> float:
     """A first guess at ``size_factor`` from the whole head, for use before there is a mask."""
     some = lattice(magnitude.shape)
-    tissue = magnitude[some] > _TISSUE * signal_level(magnitude)
+    tissue = tissue_in(magnitude, some, FAINT)
     if not tissue.any():
         return 1.0
-    sampled = Grid(tuple(size * span.step for size, span in zip(grid.voxel_mm, some, strict=True)))
+    sampled = coarsened(grid, [span.step for span in some])
     size = float(np.sqrt(max(a.max() for a in sections_mm2(tissue, sampled)) / _ADULT_HEAD_MM2))
     is_crop = tissue.mean() > _MOST_TISSUE_WITH_AIR and min(grid.voxel_mm) >= _FINEST_HUMAN_MM
     smallest_adult = 0 if is_crop else _SIZES[1]

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsmprep.core.masking.components import fill_holes, frame, joined_to, large_components
 from qsmprep.core.masking.minimal_surface import best_region
-from qsmprep.core.numerics.distance import dilate, distance_to
-from qsmprep.core.numerics.fft import extent
+from qsmprep.core.numerics.boxes import extent
+from qsmprep.core.numerics.components import fill_holes, frame, joined_to, large_components
+from qsmprep.core.numerics.distance import distance_to
+from qsmprep.core.numerics.morphology import dilate
 from qsmprep.core.numerics.smoothing import blur, centres_mm
 from qsmprep.core.types import Grid, Mask, Volume
 
@@ -74,7 +75,7 @@ def inside_skull(relative: Volume, grid: Grid) -> Cavity:
     valleys = np.maximum(blur(relative, grid.voxel_mm, 3.0) - relative, 0)
     signal = np.clip((relative - 2 * valleys - 0.2) / (max(dim, 0.8) - 0.15), 0, 1)
     cost = _BONE_COST + signal**2
-    # Air is darker still than bone, so going round the whole head needs a price. A brain that
+    # Air is darker still than bone, so going round the whole head needs a cost. A brain that
     # was stripped, or whose scalp has decayed, lies bare to the air and must not pay it.
     skin = under_skin_mm < SKIN_MM
     cover_mm = core.beyond_mm[skin & tissue]

@@ -6,13 +6,15 @@ brain is grown from its middle through even tissue, until it meets edges on all 
 
 import numpy as np
 
-from qsmprep.core.masking.brightness import refined_level, typical_tissue
+from qsmprep.core.masking.brightness import refined_level
 from qsmprep.core.masking.coarse_grid import CoarseGrid
-from qsmprep.core.masking.components import fill_holes, joined_to, large_components
 from qsmprep.core.masking.minimal_surface import best_region
-from qsmprep.core.numerics.distance import dilate, distance_to
-from qsmprep.core.numerics.fft import extent
+from qsmprep.core.numerics.boxes import extent
+from qsmprep.core.numerics.components import fill_holes, joined_to, large_components
+from qsmprep.core.numerics.distance import distance_to
+from qsmprep.core.numerics.morphology import dilate, erode, volume_ml
 from qsmprep.core.numerics.smoothing import blur
+from qsmprep.core.tissue import typical_tissue
 from qsmprep.core.types import Grid, Mask, Volume
 
 # The constants were chosen on one real mouse and on simulated rodents, monkeys and infants.
@@ -40,21 +42,18 @@ def brain_within_edges(magnitude: Volume, grid: Grid) -> Mask | None:
     image /= np.float32(typical_tissue(image))
     evenness = _evenness(image, coarse)
     # The padding keeps seeds from the faces of the volume, where the neck and the body are.
-    promise = blur(
-        np.pad(evenness * np.sqrt(np.minimum(image, 1)), 8), coarse.voxel_mm, _SEED_SIGMA_MM
-    )
-    promise = promise[8:-8, 8:-8, 8:-8]
+    score = np.pad(evenness * np.sqrt(np.minimum(image, 1)), 8)
+    score = blur(score, coarse.voxel_mm, _SEED_SIGMA_MM)[8:-8, 8:-8, 8:-8]
     for _ in range(_MOST_SEEDS):
-        if not promise.any():
+        if not score.any():
             break
-        seeds = joined_to(promise > _SEED_SHARE * promise.max(), promise == promise.max())
+        seeds = joined_to(score > _SEED_SHARE * score.max(), score == score.max())
         region, relative = _grow(seeds, image, evenness, coarse)
-        volume_ml = np.count_nonzero(region) * np.prod(coarse.voxel_mm) / 1000
-        if volume_ml > _SMALLEST_ML and _is_walled(region, relative, coarse):
+        if volume_ml(region, coarse) > _SMALLEST_ML and _is_walled(region, relative, coarse):
             soft = blur(_with_cortex(region, relative, coarse), coarse.voxel_mm, 1.5)
             return fill_holes(coarse_grid.upsample(soft, (slice(None),) * 3) > 0.5)
         tried = joined_to(evenness > 0.6, seeds) | seeds
-        promise *= ~dilate(tried, coarse, _SEED_SIGMA_MM)
+        score *= ~dilate(tried, coarse, _SEED_SIGMA_MM)
     return None
 
 
@@ -91,7 +90,7 @@ def _grow(seeds: Mask, image: Volume, evenness: Volume, grid: Grid) -> tuple[Mas
             reward[box], _EDGE_COST + alike[box], grid.voxel_mm, away_mm[box] < 5
         )
         region = joined_to(fill_holes(cut | seeds), seeds)
-    core = large_components(~dilate(~region, grid, _OPENING_MM), 1.0)
+    core = large_components(erode(region, grid, _OPENING_MM, at_faces=False), 1.0)
     return region & dilate(core, grid, _REGROWTH_MM), image / level
 
 

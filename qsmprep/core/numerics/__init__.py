@@ -1,1 +1,1 @@
-"""FFTs, compiled kernels, threads and filters, with no physics in them."""
+"""FFTs, compiled kernels, threads, filters, samples and morphology, with no physics in them."""

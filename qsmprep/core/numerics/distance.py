@@ -1,11 +1,11 @@
-"""Distances in millimetres, and the erosion and dilation that follow from them.
+"""Distances in millimetres.
 
 This gains 22% of the command over SciPy's transform (benchmarks/own_code.py).
 """
 
 import numpy as np
 
-from qsmprep.core.numerics.fft import extent
+from qsmprep.core.numerics.boxes import extent
 from qsmprep.core.numerics.kernels import kernel
 from qsmprep.core.numerics.threads import over_slabs
 from qsmprep.core.types import Grid, Mask, Volume
@@ -78,15 +78,3 @@ def depth_mm(mask: Mask, voxel_mm: tuple[float, ...], limit_mm: float) -> Volume
 def sphere_spacing_mm(grid: Grid, radius_mm: float) -> tuple[float, ...]:
     """Voxel sizes as a sphere sees them: it always reaches the next voxel along each axis."""
     return tuple(min(size, radius_mm) for size in grid.voxel_mm)
-
-
-def erode(mask: Mask, grid: Grid, radius_mm: float) -> Mask:
-    """The voxels whose whole sphere lies inside the mask."""
-    depth = depth_mm(mask, sphere_spacing_mm(grid, radius_mm), 1.01 * radius_mm)
-    return depth > radius_mm * RADIUS_TOLERANCE
-
-
-def dilate(mask: Mask, grid: Grid, radius_mm: float) -> Mask:
-    """The voxels whose sphere touches the mask."""
-    distance = distance_to(mask, sphere_spacing_mm(grid, radius_mm), 1.01 * radius_mm)
-    return distance <= radius_mm * RADIUS_TOLERANCE

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qsmprep.core.numerics.blocks import over_blocks
+from qsmprep.core.numerics.boxes import extent
 from qsmprep.core.numerics.threads import thread_count
 from qsmprep.core.types import Grid, Mask, Shape, Spectrum, Volume
-from qsmprep.errors import InputError
 
 # Both axes of a few planes are transformed while those are in the cache. That takes two thirds
 # of the time of one pass over the whole volume for each axis.
@@ -70,15 +70,6 @@ def fast_size(length: int) -> int:
     return 2 * ducc0.fft.good_size(ceil(length / 2), True)
 
 
-def extent(mask: Mask) -> tuple[slice, ...]:
-    """The smallest slices that hold the mask."""
-    plane = np.asarray(mask.any(axis=0))
-    if not plane.any():
-        raise InputError("The mask is empty. Check that it covers the object.")
-    occupied = (mask.any(axis=(1, 2)), plane.any(axis=1), plane.any(axis=0))
-    return tuple(slice(int(at[0]), int(at[-1]) + 1) for at in map(np.flatnonzero, occupied))
-
-
 @dataclass(frozen=True)
 class Box:
     """A mask's bounding box, padded to a fast FFT size. It may reach past the field of view."""
@@ -98,7 +89,9 @@ class Box:
         for span, length, size in zip(extent(mask), mask.shape, grid.voxel_mm, strict=True):
             width = span.stop - span.start
             least = width + 2 * ceil(margin_mm / size - 1e-3)
-            padded = min(fast_size(least), 7 * fast_size(ceil(least / 7)) if tight else 2 * least)
+            padded = fast_size(least)
+            if tight:
+                padded = min(padded, 7 * fast_size(ceil(least / 7)))
             origin = span.start - (padded - width) // 2
             start, stop = max(origin, 0), min(origin + padded, length)
             shape.append(padded)

@@ -101,3 +101,10 @@ class Lattice:
         first, second, third = self._up
         planes = np.tensordot(first, coarse, 1)
         return lambda block: _within_planes(planes[block], second, third)
+
+
+def blur_within(volume: Volume, mask: Mask, voxel_mm: Sequence[float], sigma_mm: float) -> Volume:
+    """A Gaussian mean of the masked voxels alone; 0 far from them."""
+    total = blur(volume * mask, voxel_mm, sigma_mm)
+    total /= np.maximum(blur(mask, voxel_mm, sigma_mm), np.float32(1e-6))
+    return total

@@ -4,10 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qsmprep.core.numerics.blocks import over_blocks
-from qsmprep.core.numerics.fft import extent
+from qsmprep.core.numerics.boxes import extent
 from qsmprep.core.numerics.kernels import kernel
+from qsmprep.core.numerics.sampling import thinning
 from qsmprep.core.numerics.threads import over_slabs
-from qsmprep.core.phase.noise import thinning
 from qsmprep.core.phase.wrapped import TURN
 from qsmprep.core.types import Grid, Mask, Volume
 

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsmprep.core.numerics.fft import extent
+from qsmprep.core.numerics.boxes import extent
 from qsmprep.core.numerics.smoothing import centres_mm
+from qsmprep.core.phase.gaps import fill_gaps
 from qsmprep.core.phase.laplacian import unwrap_laplacian
 from qsmprep.core.phase.noise import field_weights
-from qsmprep.core.phase.reliability import fill_gaps
 from qsmprep.core.phase.smooth_phase import smooth_phase
 from qsmprep.core.phase.wrapped import echoes_in, wrap
 from qsmprep.core.types import Echoes, Estimate, Grid, Mask, Volume

@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from qsmprep.core.numerics.blocks import over_blocks
-from qsmprep.core.numerics.fft import extent
+from qsmprep.core.numerics.boxes import extent
+from qsmprep.core.numerics.sampling import thinning
 from qsmprep.core.numerics.smoothing import Lattice, centres_mm
 from qsmprep.core.phase.best_path import follow_best_path
 from qsmprep.core.phase.echo_combination import unwrap_laplacian
 from qsmprep.core.phase.echo_lines import Lines, fit_lines
-from qsmprep.core.phase.noise import noise_sd, thinning
-from qsmprep.core.phase.reliability import fill_gaps, steepest_step
+from qsmprep.core.phase.gaps import fill_gaps, steepest_step
+from qsmprep.core.phase.noise import noise_sd
 from qsmprep.core.phase.smooth_phase import smooth_phase
 from qsmprep.core.phase.wrapped import echoes_in, wrap
 from qsmprep.core.ranges import Positive

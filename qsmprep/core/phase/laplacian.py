@@ -2,8 +2,8 @@
 
 from qsmprep.core.numerics.conjugate_gradient import solve_symmetric
 from qsmprep.core.numerics.fft import Box, convolve
-from qsmprep.core.numerics.poisson import inverse_laplacian_kernel, masked_laplacian
 from qsmprep.core.phase.wrapped import circular_mean
+from qsmprep.core.poisson import inverse_laplacian_kernel, masked_laplacian
 from qsmprep.core.types import Grid, Mask, Volume
 
 _TOLERANCE = 2e-3

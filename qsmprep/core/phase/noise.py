@@ -4,22 +4,15 @@ from itertools import product
 
 import numpy as np
 
+from qsmprep.core.numerics.sampling import thinning
 from qsmprep.core.phase.wrapped import wrap
 from qsmprep.core.types import Echoes, Grid, Mask, Volume
 
-_ENOUGH_SAMPLES = 12_000
 _MEDIAN_OF_ABSOLUTE_NORMAL = 0.6745
 # Scans that are stored finer than this are often interpolated, so that neighbours share noise.
 _INDEPENDENT_MM = 0.75
 # Keeps the weights of noiseless simulations finite.
 _HIGHEST_SNR = 1e4
-
-
-def thinning(mask: Mask) -> tuple[slice, ...]:
-    """Slices that leave enough of the mask for a median."""
-    step = max(1, int((np.count_nonzero(mask) / _ENOUGH_SAMPLES) ** (1 / 3)))
-    some = (slice(None, None, step),) * 3
-    return some if mask[some].any() else (slice(None, None, 1),) * 3
 
 
 def noise_sd(echoes: Echoes, mask: Mask, grid: Grid | None = None) -> float:

@@ -5,13 +5,13 @@ from typing import Annotated
 
 import numpy as np
 
-from qsmprep.core.numerics.fft import extent
-from qsmprep.core.numerics.poisson import masked_laplacian
+from qsmprep.core.numerics.boxes import extent
 from qsmprep.core.phase.echo_combination import first_difference
 from qsmprep.core.phase.echo_fit import fit_field
 from qsmprep.core.phase.noise import field_weights
 from qsmprep.core.phase.polynomial import HIGHEST_DEGREE, DifferenceFit
 from qsmprep.core.phase.wrapped import beside_wraps, circular_mean, echoes_in, wrap
+from qsmprep.core.poisson import masked_laplacian
 from qsmprep.core.ranges import Fraction, Positive, Range
 from qsmprep.core.types import Echoes, Estimate, Grid, Mask, Volume
 from qsmprep.errors import InputError

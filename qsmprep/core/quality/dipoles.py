@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qsmprep.core.numerics import fft
+from qsmprep.core.numerics.morphology import interior, volume_ml
+from qsmprep.core.numerics.sampling import coarsened, even_directions
 from qsmprep.core.physics import dipole_kernel
-from qsmprep.core.quality.directions import even_directions
 from qsmprep.core.types import Grid, Mask, Volume
 
 _BLOCK_MM = 2.0
@@ -34,12 +35,12 @@ class Interior:
         self._box = fft.Box.around(mask, grid, 2 * _BLOCK_MM)
         self._fine_grid = grid
         self._factors = [max(1, round(_BLOCK_MM / size)) for size in grid.voxel_mm]
-        self._grid = Grid(tuple(np.multiply(grid.voxel_mm, self._factors).tolist()), grid.b0)
+        self._grid = coarsened(grid, self._factors)
         whole = self._blocks(self._box.crop(mask).astype(np.float32)) > 0.999
-        self._inner = _eroded(_eroded(whole))
+        self._inner = interior(interior(whole))
         self._usable = np.count_nonzero(self._inner) >= _FEWEST_BLOCKS
         # Cutting a volume off sharply would smear its spectrum across the cone.
-        self._taper = _blurred(_blurred(_eroded(self._inner).astype(np.float32))) * self._inner
+        self._taper = _blurred(_blurred(interior(self._inner).astype(np.float32))) * self._inner
 
     def unexplained_share(self, chi: Volume, field: Volume) -> float | None:
         """The part of the field's detail that the map's own field does not account for."""
@@ -65,9 +66,8 @@ class Interior:
 
         No source makes a field at the magic angle to B0, so the spectrum has a dark cone about it.
         """
-        volume_ml = np.count_nonzero(self._inner) * np.prod(self._grid.voxel_mm) / 1000
         spectrum = self._whitened(self._laplacian(self._box.crop(field)))
-        if spectrum is None or volume_ml < _LEAST_ML_FOR_B0:
+        if spectrum is None or volume_ml(self._inner, self._grid) < _LEAST_ML_FOR_B0:
             return None
         directions, amplitude = (values[:: 1 + len(values) // 12_000] for values in spectrum)
 
@@ -130,11 +130,6 @@ def _cone_weights(directions: Volume, axes: NDArray[Any]) -> Volume:
     """For each direction and axis, 1 at the magic angle, falling to 0 away from it."""
     kernel = np.float32(1 / 3) - np.square(directions @ axes.T.astype(np.float32))
     return np.exp(-0.5 * np.square(kernel / _CONE_WIDTH))
-
-
-def _eroded(mask: Mask) -> Mask:
-    neighbours = [np.roll(mask, step, axis) for axis in range(3) for step in (1, -1)]
-    return np.logical_and.reduce([mask, *neighbours])
 
 
 def _blurred(volume: Volume) -> Volume:

@@ -9,25 +9,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qsmprep.core.types import Echoes, Grid, Mask
+from qsmprep.core.numerics.sampling import Voxels, values_at
+from qsmprep.core.reliability.phase_error import UNRELIABLE_RADIANS, line_misfit, phase_error
+from qsmprep.core.types import Echoes, Grid
 
-Voxels = NDArray[np.intp]  # indices, shaped (3, count)
 Values = NDArray[np.floating[Any]]
 
-UNRELIABLE_RADIANS = 0.5
 _STEPS = np.eye(3, dtype=int)
-_SAMPLE_SIZE = 40_000
 _FEWEST_VOXELS = 100
 _CLEAR_SCORE = 5  # standard errors
 _QUARTILE_PER_SIGMA = 0.3186  # the lower quartile of |x| for a standard normal x
-
-
-def sample_voxels(mask: Mask) -> Voxels:
-    """Voxels drawn from all over the mask, the same ones every time."""
-    inside = np.flatnonzero(mask)
-    if inside.size > _SAMPLE_SIZE:
-        inside = inside[np.sort(np.random.default_rng(0).integers(inside.size, size=_SAMPLE_SIZE))]
-    return np.array(np.unravel_index(inside, mask.shape))
 
 
 def signal_to_noise(echoes: Echoes, voxels: Voxels, grid: Grid) -> float | None:
@@ -43,7 +34,7 @@ def signal_to_noise(echoes: Echoes, voxels: Voxels, grid: Grid) -> float | None:
     if voxels.shape[1] < _FEWEST_VOXELS:
         return None
     steps = (0 * across, across, along, across + along)
-    corners = np.stack([_at(echoes.magnitude[:2], voxels, step) for step in steps])
+    corners = np.stack([values_at(echoes.magnitude[:2], voxels, step) for step in steps])
     saddle = (corners[0] - corners[1] - corners[2] + corners[3]) / 2
     signal = np.median(corners[0], axis=1)
     noise = saddle[0]
@@ -55,19 +46,13 @@ def signal_to_noise(echoes: Echoes, voxels: Voxels, grid: Grid) -> float | None:
     return float(signal[0] / sigma) if sigma > 0 else None
 
 
-def phase_error(echoes: Echoes, voxels: Voxels) -> Values:
-    """Radians by which the phase departs from its neighbours', or from a line in time."""
-    roughness = _roughness(echoes, voxels)
-    return roughness if len(echoes.times_s) < 3 else np.fmax(roughness, _misfit(echoes, voxels))
-
-
 def unreliable_share(echoes: Echoes, voxels: Voxels) -> float:
     return float(np.mean(phase_error(echoes, voxels) > UNRELIABLE_RADIANS))
 
 
 def echo_misfit(echoes: Echoes, voxels: Voxels) -> float | None:
     """The median radians by which the echoes miss a straight line in time."""
-    return float(np.median(_misfit(echoes, voxels))) if len(echoes.times_s) > 2 else None
+    return float(np.median(line_misfit(echoes, voxels))) if len(echoes.times_s) > 2 else None
 
 
 def echo_shift_mm(echoes: Echoes, voxels: Voxels, grid: Grid) -> float | None:
@@ -91,7 +76,7 @@ def _displacement(pair: Values, voxels: Voxels, reach: NDArray[np.int_]) -> Valu
     change less from echo to echo. Along an axis with no edges to go by, the result is NaN.
     """
     peak, moves = np.zeros(3, int), np.vstack([_STEPS, -_STEPS])
-    for feature in (_at, _edges):
+    for feature in (values_at, _edges):
         products = _products(pair, voxels, feature)
         while True:
             here, around = products(peak), np.stack([products(peak + move) for move in moves])
@@ -122,58 +107,11 @@ def _products(
 
 
 def _edges(image: Values, voxels: Voxels, step: Any) -> Values:
-    return np.vstack([_at(image, voxels, step + s) - _at(image, voxels, step - s) for s in _STEPS])
-
-
-def _roughness(echoes: Echoes, voxels: Voxels) -> Values:
-    """The phase noise that second differences imply, with the echoes weighted by their power."""
-    centre = _at(echoes.phase, voxels)
-    squares = sum(
-        _wrap(_at(echoes.phase, voxels, step) + _at(echoes.phase, voxels, -step) - 2 * centre) ** 2
-        for step in _STEPS
+    return np.vstack(
+        [values_at(image, voxels, step + s) - values_at(image, voxels, step - s) for s in _STEPS]
     )
-    # Three axes, and a second difference has six times the variance of its terms.
-    return np.sqrt(np.sum(_power_shares(echoes, voxels) * squares, axis=0) / 18)
-
-
-def _misfit(echoes: Echoes, voxels: Voxels) -> Values:
-    """The weighted root mean square residual of a line through each voxel's phases."""
-    times = np.array(echoes.times_s, np.float32)[:, None]
-    spacing = np.diff(times, axis=0)
-    weights = _power_shares(echoes, voxels)
-    times = times - np.sum(weights * times, axis=0)
-    advance = np.diff(_at(echoes.phase, voxels), axis=0)
-    # The first advance is known but for whole turns, which matter only if spacing is uneven.
-    turns = [0] if np.ptp(spacing) < 1e-3 * spacing.min() else range(-2, 3)
-    least = np.full(voxels.shape[1], np.inf)
-    for turn in turns:
-        expected = (_wrap(advance[0]) + 2 * np.pi * turn) * spacing / spacing[0]
-        residual = np.zeros_like(weights)
-        residual[1:] = np.cumsum(_wrap(advance - expected), axis=0)
-        residual -= np.sum(weights * residual, axis=0)
-        spread = np.maximum(np.sum(weights * times**2, axis=0), 1e-20)
-        residual -= times * np.sum(weights * times * residual, axis=0) / spread
-        least = np.minimum(least, np.sum(weights * residual**2, axis=0))
-    return np.sqrt(least)
-
-
-def _power_shares(echoes: Echoes, voxels: Voxels) -> Values:
-    magnitude = _at(echoes.magnitude, voxels)
-    power = np.square(magnitude / (magnitude.max(initial=0) or 1)) + 1e-12
-    return power / power.sum(axis=0)
-
-
-def _at(images: Values, voxels: Voxels, step: Any = (0, 0, 0)) -> Values:
-    """Each image's values a step away from the voxels; the edge repeats beyond the volume."""
-    moved = voxels + np.reshape(step, (3, 1))
-    flat = np.ravel_multi_index(tuple(moved), images.shape[1:], mode="clip")
-    return images.reshape(len(images), -1).take(flat, axis=1)
 
 
 def _with_room(voxels: Voxels, shape: tuple[int, ...], room: NDArray[np.int_]) -> Voxels:
     """The voxels that lie at least ``room`` from the volume's faces."""
     return voxels[:, ((room <= voxels.T) & (shape - room > voxels.T)).all(axis=1)]
-
-
-def _wrap(radians: Values) -> Values:
-    return radians - np.float32(2 * np.pi) * np.rint(radians / np.float32(2 * np.pi))

@@ -11,7 +11,7 @@ from math import prod
 import numpy as np
 from numpy.typing import NDArray
 
-from qsmprep.core.checks.sampling import signal_level
+from qsmprep.core.tissue import signal_level
 from qsmprep.core.types import Echoes, Mask, Volume
 
 Values = NDArray[np.float64]

@@ -4,12 +4,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from qsmprep.core.masking.size import size_factor
-from qsmprep.core.quality.directions import even_directions
-from qsmprep.core.quality.echoes import sample_voxels
+from qsmprep.core.numerics.sampling import even_directions, nearest_voxels, sample_voxels
 from qsmprep.core.types import Grid, Mask, Volume
 
 _RAYS = 800
-_SMOOTHING_MM = 2.5  # along the rays: enough to calm noise, too little to hide a skull
+_SMOOTHING_MM = 2.5  # along the rays: enough to average noise, too little to hide a skull
 _DARK = 0.5  # bone has less than this share of the signal on either side of it
 _BRIGHT = 0.4  # tissue has more than this share of the signal deep in the brain
 
@@ -26,9 +25,7 @@ def scalp_share(magnitude: Volume, mask: Mask, grid: Grid) -> float | None:
     radius_mm = np.linalg.norm((voxels.T - centre) * size_mm, axis=1).max() + size_mm.max()
     along_mm = np.linspace(0, radius_mm, 256)
     points = centre + even_directions(_RAYS)[:, None] * along_mm[:, None] / size_mm
-    indices = np.rint(points).astype(int)
-    in_view = ((indices >= 0) & (indices < mask.shape)).all(axis=2)
-    flat = np.ravel_multi_index(tuple(np.moveaxis(indices, 2, 0)), mask.shape, mode="clip")
+    flat, in_view = nearest_voxels(points, mask.shape)
     inside, signal = mask.take(flat) & in_view, magnitude.take(flat)
 
     end_mm = np.max(inside * along_mm, axis=1, keepdims=True)

@@ -11,8 +11,8 @@ from scipy import ndimage, optimize
 from scipy.spatial.transform import Rotation
 
 from qsmprep.core.masking.size import size_factor
-from qsmprep.core.numerics.distance import erode
-from qsmprep.core.separation.blur import blur_within
+from qsmprep.core.numerics.morphology import erode
+from qsmprep.core.numerics.smoothing import blur_within
 from qsmprep.core.types import Decision, Grid, Shape, Volume
 
 Matrix = NDArray[np.float64]

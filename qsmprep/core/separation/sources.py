@@ -7,10 +7,10 @@ from typing import Any, Literal
 import numpy as np
 
 from qsmprep.core.masking.size import size_factor
-from qsmprep.core.numerics.distance import erode
-from qsmprep.core.numerics.fft import extent
+from qsmprep.core.numerics.boxes import extent
+from qsmprep.core.numerics.morphology import erode
+from qsmprep.core.numerics.smoothing import blur_within
 from qsmprep.core.ranges import NonNegative, Positive
-from qsmprep.core.separation.blur import blur_within
 from qsmprep.core.types import Decision, Grid, Mask, Volume
 from qsmprep.errors import InputError
 
@@ -94,23 +94,23 @@ def separate(
     r2 = r2 if use_r2 else None
     offset_ppm = float(chi.mean(where=mask, dtype=np.float64)) if zero == "mean" else 0.0
     measured = mask & (r2star > 0)
-    valued = measured if r2 is None else measured & (r2 > 0)
-    if not valued.any():
+    has_value = measured if r2 is None else measured & (r2 > 0)
+    if not has_value.any():
         raise InputError(
             f"{'R2' if measured.any() else 'R2*'} has no value anywhere in the susceptibility "
             "map. Check that both are of one head, and that their headers place them together."
         )
-    box = extent(valued)
-    inside = valued[box]
+    box = extent(has_value)
+    inside = has_value[box]
     rate = r2star[box] - (np.float32(baseline_r2star_per_s) if r2 is None else r2[box])
     size = size_factor(mask, grid)
 
-    def quieted(values: Volume, sigma_mm: float) -> Volume:
+    def smoothed(values: Volume, sigma_mm: float) -> Volume:
         if sigma_mm <= min(grid.voxel_mm) / 4:  # so narrow a Gaussian changes nothing
             return values
         return blur_within(values, inside, grid.voxel_mm, sigma_mm)
 
-    rate = quieted(rate, smoothing_mm * size)
+    rate = smoothed(rate, smoothing_mm * size)
     at_3t = r2star_relaxivity if r2 is None else r2prime_relaxivity
     relaxivity = at_3t * field_strength_t / _CONSTANTS_AT_T
 
@@ -118,7 +118,7 @@ def separate(
     # What each kind has beyond the net value, and which cancels in it.
     cancelled = np.maximum(rate / np.float32(relaxivity) - np.abs(net), 0) / 2
     has_one_kind = cancelled == 0
-    cancelled = quieted(cancelled, _CANCELLED_SMOOTHING * smoothing_mm * size)
+    cancelled = smoothed(cancelled, _CANCELLED_SMOOTHING * smoothing_mm * size)
     para, dia = np.zeros(mask.shape, np.float32), np.zeros(mask.shape, np.float32)
     np.add(np.maximum(net, 0), cancelled, out=para[box], where=inside)
     np.subtract(np.minimum(net, 0), cancelled, out=dia[box], where=inside)
@@ -130,18 +130,18 @@ def separate(
         "model": "R2*" if r2 is None else "R2'",
         "relaxivity_per_s_per_ppm": round(relaxivity, 1),
         "zero_ppm": round(offset_ppm, 6) + 0.0,
-        "coverage": round(np.count_nonzero(valued) / np.count_nonzero(measured), 3),
+        "coverage": round(np.count_nonzero(has_value) / np.count_nonzero(measured), 3),
         "one_kind_share": share(has_one_kind),
     }
     if r2 is not None:
         excess = r2[box] * np.float32(1 - _EXCESS_MARGIN) - r2star[box]
         excess = blur_within(excess, inside, grid.voxel_mm, _EXCESS_MM * size)
         found["r2_above_r2star_share"] = share(excess > 0)
-        found["coverage_below_rim"] = _coverage_below_rim(valued, measured, grid, _RIM_MM * size)
+        found["coverage_below_rim"] = _coverage_below_rim(has_value, measured, grid, _RIM_MM * size)
     sentence, citations = _describe(found, baseline_r2star_per_s, zero)
     if r2 is not None and r2prime_relaxivity == _COSMOS_RELAXIVITY:
         citations += ("kim2025",)
-    return Sources(para, dia, valued, found, sentence, citations, _judge(found))
+    return Sources(para, dia, has_value, found, sentence, citations, _judge(found))
 
 
 def with_echo_spacing_judged(sources: Sources, times_s: Sequence[float]) -> Sources:
@@ -162,11 +162,11 @@ def with_echo_spacing_judged(sources: Sources, times_s: Sequence[float]) -> Sour
     return replace(sources, decisions=(*sources.decisions, decision))
 
 
-def _coverage_below_rim(valued: Mask, measured: Mask, grid: Grid, rim_mm: float) -> float:
+def _coverage_below_rim(has_value: Mask, measured: Mask, grid: Grid, rim_mm: float) -> float:
     """A map that was skull-stripped more tightly than χ still covers the brain."""
     core = erode(measured, grid, rim_mm)
     core = core if core.any() else measured
-    return round(np.count_nonzero(valued & core) / np.count_nonzero(core), 3)
+    return round(np.count_nonzero(has_value & core) / np.count_nonzero(core), 3)
 
 
 def _describe(found: dict[str, Any], baseline: float, zero: str) -> tuple[str, tuple[str, ...]]:

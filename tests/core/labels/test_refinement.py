@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 from qsmprep.core.labels.refinement import MOST_SHIFT_MM, refine_labels
-from qsmprep.core.labels.warp import Scale, SmoothField, sample_with_slopes
+from qsmprep.core.labels.warp import GaussianBumps, SmoothField, sample_with_slopes
 from tests.support.nuclei import NAMES, NUCLEI, deep_brain, dice
 
 
@@ -100,7 +100,9 @@ def test_what_lies_outside_the_mask_guides_nothing(usual):
 
 def test_the_field_has_its_adjoint_and_the_samples_are_scipys():
     rng = np.random.default_rng(0)
-    field = SmoothField([Scale(8, 2), Scale(3, 1)], [9, 11, 13], list(map(np.arange, (10, 12, 14))))
+    field = SmoothField(
+        [GaussianBumps(8, 2), GaussianBumps(3, 1)], [9, 11, 13], list(map(np.arange, (10, 12, 14)))
+    )
     coefficients, image = rng.standard_normal(field.size), rng.random((10, 12, 14), np.float32)
     forth, back = (field(coefficients) * image).sum(), coefficients @ field.adjoint(image)
     assert forth == pytest.approx(back, rel=1e-4)

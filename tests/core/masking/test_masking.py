@@ -9,10 +9,10 @@ from scipy import ndimage
 
 from benchmarks.head_phantom import LABEL, TEMPLATES
 from qsmprep.core.masking.brain import brain_mask
-from qsmprep.core.masking.components import ConnectedComponents, fill_holes, joined_to
 from qsmprep.core.masking.minimal_surface import best_region
 from qsmprep.core.masking.plausibility import judge_mask
 from qsmprep.core.masking.signal import signal_mask
+from qsmprep.core.numerics.components import ConnectedComponents, fill_holes, joined_to
 from qsmprep.core.types import Echoes, Grid
 from qsmprep.errors import InputError, SetupError
 from qsmprep.files.images import load

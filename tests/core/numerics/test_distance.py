@@ -3,7 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from qsmprep.core.numerics.distance import depth_mm, dilate, distance_to, erode
+from qsmprep.core.numerics.distance import depth_mm, distance_to
+from qsmprep.core.numerics.morphology import dilate, erode
 from qsmprep.core.numerics.spheres import sphere_weights
 from qsmprep.core.numerics.threads import limit_threads
 from qsmprep.core.types import Grid

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from qsmprep.core.numerics.sampling import sample_voxels
 from qsmprep.core.quality import echoes as measures
 from qsmprep.core.quality.dipoles import Interior
 from qsmprep.core.quality.scalp import scalp_share
@@ -13,7 +14,7 @@ from qsmprep.core.types import Echoes, Grid
 from tests.support.closed_forms import ball, positions_mm, sphere_field
 
 SHAPE, GRID = (30, 40, 36), Grid((2.0, 1.0, 1.0))
-VOXELS = measures.sample_voxels(np.ones(SHAPE, bool))
+VOXELS = sample_voxels(np.ones(SHAPE, bool))
 
 
 def scan(times_ms=(5, 10, 15), sigma=0.0, magnitude=100.0, seed=0):

@@ -11,7 +11,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from qsmprep.core.numerics.fft import extent
+from qsmprep.core.numerics.boxes import extent
+from qsmprep.core.numerics.sampling import coarsened, indices_of
 from qsmprep.core.numerics.smoothing import Lattice, centres_mm
 from qsmprep.core.phase.wrapped import wrap
 from qsmprep.core.types import Echoes, Grid, Mask, Volume
@@ -23,7 +24,7 @@ _BIAS_SIGMA_MM = 25.0
 # A phase that turns by half a cycle from voxel to voxel leaves less signal than this.
 _USABLE_SIGNAL, _USABLE_STEP_RAD = 0.4, 2.2
 # Noise alone steps by more than this along some axis in 99 voxels of 100.
-_EMPTY_SIGNAL, _CALM_STEP_RAD = 0.15, 0.6
+_EMPTY_SIGNAL, _SMOOTH_STEP_RAD = 0.15, 0.6
 _WIDEST_POOLED_MM = 3.5
 _MOST_SOURCES = 200
 _NEAREST_MM = 1.5  # keeps a dipole's field finite
@@ -50,7 +51,7 @@ class FieldGradients:
             slice(min(span.start, n - 2), min(span.stop, n - 1), stride)
             for span, n, stride in zip(extent(mask), mask.shape, strides, strict=True)
         )
-        lattice = Grid(tuple(np.multiply(grid.voxel_mm, strides).tolist()), grid.b0)
+        lattice = coarsened(grid, strides)
         inside, later = mask[voxels].copy(), min(1, len(echoes.times_s) - 1)
 
         def phase(at: tuple[slice, ...]) -> Volume:
@@ -77,8 +78,8 @@ class FieldGradients:
 
     @cached_property
     def empty(self) -> Mask:
-        """Where there is only noise. Fluid or a specimen may be as dark, but its phase is calm."""
-        return (self.first < _EMPTY_SIGNAL) & (self.largest_step_rad > _CALM_STEP_RAD)
+        """Where there is only noise. Fluid or a specimen may be as dark, with smooth phase."""
+        return (self.first < _EMPTY_SIGNAL) & (self.largest_step_rad > _SMOOTH_STEP_RAD)
 
     @cached_property
     def middle_mm(self) -> Points:
@@ -111,7 +112,7 @@ class DipoleFit:
     def __init__(
         self, gradients: FieldGradients, indices: NDArray[np.intp], most_points: int = 500
     ) -> None:
-        indices = evenly(indices, most_points)
+        indices = _evenly(indices, most_points)
         voxel_mm = np.array(gradients.scan_grid.voxel_mm, np.float32)
         self._voxel_mm, self._b0 = voxel_mm[:, None], np.array(gradients.grid.b0, np.float32)
         ends = np.vstack([np.zeros(3, np.float32), np.diag(voxel_mm)])
@@ -121,7 +122,7 @@ class DipoleFit:
 
     def of_body(self, body: Points) -> Dipole:
         """The moment of a uniform body, given as points that fill it."""
-        body = evenly(body, _MOST_SOURCES)
+        body = _evenly(body, _MOST_SOURCES)
         moment, explained = self._fit(self._gradients(body).mean(axis=0, keepdims=True))
         return Dipole(body.mean(axis=0), float(moment[0]), float(explained[0]))
 
@@ -151,12 +152,7 @@ class DipoleFit:
         return moments, moments * products / (float(measured @ measured) + 1e-30)
 
 
-def indices_of(mask: Mask) -> NDArray[np.intp]:
-    """As ``np.argwhere``, which takes several times as long on a sparse volume."""
-    return np.column_stack(np.unravel_index(np.flatnonzero(mask), mask.shape))
-
-
-def evenly(rows: NDArray, count: int) -> NDArray:
+def _evenly(rows: NDArray, count: int) -> NDArray:
     """At most ``count`` of the rows."""
     return rows[np.linspace(0, len(rows) - 1, min(count, len(rows))).astype(int)]
 

@@ -6,9 +6,10 @@ by several times what grey and white matter do.
 
 import numpy as np
 
-from qsmprep.core.masking.components import fill_holes
-from qsmprep.core.numerics.distance import dilate
-from qsmprep.core.numerics.fft import extent
+from qsmprep.core.numerics.boxes import extent
+from qsmprep.core.numerics.components import fill_holes
+from qsmprep.core.numerics.morphology import dilate, erode, volume_ml
+from qsmprep.core.numerics.sampling import coarsened
 from qsmprep.core.numerics.smoothing import blur
 from qsmprep.core.types import Grid, Mask, Volume
 
@@ -24,13 +25,13 @@ _CLOSING_MM = 9.0
 
 
 def without_rough_tissue(field: Volume, mask: Mask, grid: Grid) -> Mask:
-    """The mask without the rough tissue that lies outside the hull of the calm."""
+    """The mask without the rough tissue that lies outside the hull of the smooth."""
     strides = [max(1, int(_SPACING_MM / size + 0.25)) for size in grid.voxel_mm]
     box = tuple(
         slice(max(span.start, 1), min(span.stop, n - 1), stride)
         for span, n, stride in zip(extent(mask), mask.shape, strides, strict=True)
     )
-    lattice = Grid(tuple(np.multiply(grid.voxel_mm, strides).tolist()))
+    lattice = coarsened(grid, strides)
     roughness, measured = _roughness_ppm(field, mask, box, grid)
     if not measured.any():
         return mask
@@ -38,21 +39,21 @@ def without_rough_tissue(field: Volume, mask: Mask, grid: Grid) -> Mask:
     votes = np.where(roughness > limit, 1 - _ROUGH_SHARE, -_ROUGH_SHARE) * measured
     inside = mask[box]
     rough = inside & (blur(votes, lattice.voxel_mm, _POOLING_MM) > 0)
-    if np.count_nonzero(rough) * np.prod(lattice.voxel_mm) < 1000 * _SMALLEST_ML:
+    if volume_ml(rough, lattice) < _SMALLEST_ML:
         return mask
-    # Fat may be calm where the echoes have it in phase, but it lies beyond a rough layer.
-    foreign = inside & dilate(rough, lattice, 2 * _POOLING_MM) & ~_hull(inside & ~rough, lattice)
-    if not foreign.any():
+    # Fat may be smooth where the echoes have it in phase, but it lies beyond a rough layer.
+    not_brain = inside & dilate(rough, lattice, 2 * _POOLING_MM) & ~_hull(inside & ~rough, lattice)
+    if not not_brain.any():
         return mask
     nearest = [
         np.clip(np.rint((np.arange(n) - span.start) / span.step), 0, count - 1).astype(int)
         for n, span, count in zip(mask.shape, box, inside.shape, strict=True)
     ]
     # The scan's surface voxels may be nearest to a lattice point outside the mask.
-    foreign |= dilate(foreign, lattice, 1.5 * max(lattice.voxel_mm)) & ~inside
+    not_brain |= dilate(not_brain, lattice, 1.5 * max(lattice.voxel_mm)) & ~inside
     for axis in (2, 1, 0):
-        foreign = foreign.take(nearest[axis], axis)
-    return mask & ~foreign
+        not_brain = not_brain.take(nearest[axis], axis)
+    return mask & ~not_brain
 
 
 def _roughness_ppm(
@@ -70,9 +71,9 @@ def _roughness_ppm(
     return np.abs(excess), measured
 
 
-def _hull(calm: Mask, grid: Grid) -> Mask:
+def _hull(smooth: Mask, grid: Grid) -> Mask:
     """The thick parts, with the hollows between them."""
     widths = [(int(_CLOSING_MM / size) + 1,) * 2 for size in grid.voxel_mm]
-    thick = np.pad(~dilate(~calm, grid, _OPENING_MM), widths)
+    thick = np.pad(erode(smooth, grid, _OPENING_MM, at_faces=False), widths)
     swollen = fill_holes(dilate(thick, grid, _REGROWTH_MM + _CLOSING_MM))
-    return ~dilate(~swollen, grid, _CLOSING_MM)[tuple(slice(w, -w) for w, _ in widths)]
+    return erode(swollen, grid, _CLOSING_MM, at_faces=False)[tuple(slice(w, -w) for w, _ in widths)]

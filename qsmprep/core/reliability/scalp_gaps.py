@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qsmprep.core.masking.field_gradients import Points
-from qsmprep.core.quality.directions import even_directions
+from qsmprep.core.numerics.sampling import even_directions, nearest_voxels
+from qsmprep.core.reliability.field_gradients import Points
 from qsmprep.core.types import Grid, Volume
 
 _RAYS = 500  # 14 mm apart on the skin
@@ -26,9 +26,8 @@ def scalp_gaps_mm(magnitude: Volume, grid: Grid, middle_mm: Points) -> Iterator[
     rays = even_directions(_RAYS)
     rays = rays[rays[:, 0] > _LOWEST]
     along_mm = np.arange(0, _LONGEST_MM, _STEP_MM)
-    voxels = np.rint((middle_mm + rays[:, None] * along_mm[:, None]) / grid.voxel_mm).astype(int)
-    in_view = ((voxels >= 0) & (voxels < magnitude.shape)).all(axis=2)
-    flat = np.ravel_multi_index(tuple(np.moveaxis(voxels, 2, 0)), magnitude.shape, mode="clip")
+    points = (middle_mm + rays[:, None] * along_mm[:, None]) / grid.voxel_mm
+    flat, in_view = nearest_voxels(points, magnitude.shape)
     signal = magnitude.take(flat) * in_view
     signal = signal + np.roll(signal, 1, axis=1)
     dark = signal < _DARK * np.median(signal[:, along_mm < _DEEP_MM])

@@ -11,12 +11,14 @@ from typing import Literal
 
 import numpy as np
 
-from qsmprep.core.masking.components import ConnectedComponents, joined_to
-from qsmprep.core.masking.field_gradients import DipoleFit, FieldGradients, Points, indices_of
-from qsmprep.core.masking.outside_sources import distant_source_mm, nearby_source_mm
-from qsmprep.core.masking.surface_sources import surface_sources
-from qsmprep.core.numerics.distance import dilate, distance_to
-from qsmprep.core.numerics.fft import extent
+from qsmprep.core.numerics.boxes import extent, widened
+from qsmprep.core.numerics.components import ConnectedComponents, joined_to
+from qsmprep.core.numerics.distance import depth_mm, distance_to
+from qsmprep.core.numerics.morphology import dilate
+from qsmprep.core.numerics.sampling import indices_of
+from qsmprep.core.reliability.field_gradients import DipoleFit, FieldGradients, Points
+from qsmprep.core.reliability.outside_sources import distant_source_mm, nearby_source_mm
+from qsmprep.core.reliability.surface_sources import surface_sources
 from qsmprep.core.types import Echoes, Grid, Mask, Volume
 
 Kind = Literal["lead", "void", "outside"]
@@ -58,16 +60,15 @@ def find_strong_sources(
         return [], mask
     gradients = FieldGradients.measure(echoes, mask, grid)
     lattice = gradients.grid
-    depth_mm = distance_to(~np.pad(gradients.mask, 1), lattice.voxel_mm, 1.5 * _DEEP_MM)
-    depth_mm = depth_mm[1:-1, 1:-1, 1:-1]
-    slope = gradients.ppm_per_mm() * (depth_mm > _RIM_MM)
-    disturbed = (gradients.empty & (depth_mm > _RIM_MM)) | (slope > _STEEP_PPM_PER_MM)
+    depths_mm = depth_mm(gradients.mask, lattice.voxel_mm, 1.5 * _DEEP_MM)
+    slope = gradients.ppm_per_mm() * (depths_mm > _RIM_MM)
+    disturbed = (gradients.empty & (depths_mm > _RIM_MM)) | (slope > _STEEP_PPM_PER_MM)
 
     sources, spoiled = [], np.zeros(disturbed.shape, bool)
     for region in _regions(disturbed, lattice):
         source = None
         if (empty := region & gradients.empty).any():
-            source = _source_in_void(gradients, empty, region, depth_mm, echoes.radians_per_ppm[0])
+            source = _source_in_void(gradients, empty, region, depths_mm, echoes.radians_per_ppm[0])
         if not source and outside_too and (at := nearby_source_mm(gradients, region)) is not None:
             source = StrongSource("outside", at)
         if source:
@@ -100,7 +101,11 @@ def _regions(disturbed: Mask, lattice: Grid) -> Iterator[Mask]:
 
 
 def _source_in_void(
-    gradients: FieldGradients, empty: Mask, region: Mask, depth_mm: Volume, first_rad_per_ppm: float
+    gradients: FieldGradients,
+    empty: Mask,
+    region: Mask,
+    depths_mm: Volume,
+    first_rad_per_ppm: float,
 ) -> StrongSource | None:
     """A void in the mask whose field is too strong for tissue."""
     lattice = gradients.grid
@@ -109,7 +114,7 @@ def _source_in_void(
     away_mm = distance_to(void | (region & ~gradients.usable), lattice.voxel_mm, _SHELL_MM[1] + 1)
     shell = (away_mm > _SHELL_MM[0]) & (away_mm < _SHELL_MM[1])
     around = gradients.first[shell & gradients.mask]
-    shell &= gradients.usable & (depth_mm > _RIM_MM)
+    shell &= gradients.usable & (depths_mm > _RIM_MM)
     # A vein in a specimen that is much darker than its fluid has dark surroundings too.
     if np.count_nonzero(shell) < _FEWEST_POINTS or np.median(around) < _DARK:
         return None
@@ -117,7 +122,7 @@ def _source_in_void(
     points = gradients.positions_mm(indices_of(empty))
     body = fit.of_body(points)
     width_mm, length_mm = _width_and_length_mm(points)
-    is_deep = depth_mm[empty].mean() > _DEEP_MM
+    is_deep = depths_mm[empty].mean() > _DEEP_MM
     if is_deep and length_mm > max(_LEAD_LENGTH_MM, _LEAD_SLENDERNESS * width_mm):
         # A lead along B0 has hardly any field, so its void alone must tell it from a vein.
         vein_mm2 = np.interp(first_rad_per_ppm, _RADIANS_PER_PPM, _VEIN_VOID_MM2)
@@ -155,11 +160,7 @@ def _without(mask: Mask, spoiled: Mask, gradients: FieldGradients) -> Mask:
     seeds = np.zeros(mask.shape, bool)
     seeds[gradients.voxels] = spoiled
     grid = gradients.scan_grid
-    box = tuple(
-        slice(max(span.start - reach, 0), span.stop + reach)
-        for span, size in zip(extent(seeds), grid.voxel_mm, strict=True)
-        for reach in [int(_MARGIN_MM / size) + 1]
-    )
+    box = widened(extent(seeds), _MARGIN_MM, grid.voxel_mm, mask.shape)
     kept = mask.copy()
     kept[box] &= ~dilate(seeds[box], grid, _MARGIN_MM)
     return kept

@@ -9,10 +9,11 @@ from math import prod
 
 import numpy as np
 
-from qsmprep.core.checks.sampling import signal_level
-from qsmprep.core.masking.components import large_components
-from qsmprep.core.masking.field_gradients import DipoleFit, FieldGradients, Points, indices_of
-from qsmprep.core.numerics.distance import dilate
+from qsmprep.core.numerics.components import large_components
+from qsmprep.core.numerics.morphology import dilate
+from qsmprep.core.numerics.sampling import indices_of
+from qsmprep.core.reliability.field_gradients import DipoleFit, FieldGradients, Points
+from qsmprep.core.tissue import tissue_in
 from qsmprep.core.types import Echoes, Mask, Volume
 
 # Each limit holds above an elevation, in degrees, as seen from the brain's middle.
@@ -73,7 +74,7 @@ def _dental_work_mm(brain: FieldGradients, echoes: Echoes) -> Points | None:
     magnitude, grid = echoes.magnitude[0], brain.scan_grid
     height, depth, _ = (brain.middle_mm / grid.voxel_mm).astype(int)
     face = np.zeros(magnitude.shape, bool)
-    face[:height, depth:] = magnitude[:height, depth:] > 0.3 * signal_level(magnitude)
+    face[:height, depth:] = tissue_in(magnitude, np.s_[:height, depth:])
     if np.count_nonzero(face) * prod(grid.voxel_mm) < _LEAST_SLOPING_MM3:
         return None
     gradients = FieldGradients.measure(echoes, face, grid)

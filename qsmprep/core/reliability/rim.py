@@ -7,7 +7,8 @@ brain against its surface.
 import numpy as np
 from numpy.typing import NDArray
 
-from qsmprep.core.numerics.fft import extent
+from qsmprep.core.numerics.boxes import extent
+from qsmprep.core.numerics.morphology import interior
 from qsmprep.core.types import Grid, Mask, Shape, Volume
 
 Indices = NDArray[np.intp]
@@ -31,30 +32,30 @@ def without_shifted_rim(field: Volume, mask: Mask, grid: Grid) -> Mask:
     sides = np.r_[strides, -strides][:, None]
     pull = 1 / np.square(np.array(grid.voxel_mm * 2, np.float32))
     kept = inside.ravel()
-    interior, uncut = _interior(kept, strides), _off_the_faces(box, mask.shape).ravel()
+    inner, uncut = interior(inside).ravel(), _off_the_faces(box, mask.shape).ravel()
 
     def laplacian(at: Indices) -> Volume:
         return pull @ (values.take(at + sides) - values.take(at))
 
     some = np.random.default_rng(0).integers(kept.size, size=20_000)
-    if not interior[some].any():
+    if not inner[some].any():
         return mask
-    noise = 1.48 * np.median(np.abs(laplacian(some[interior[some]])))
-    under = np.flatnonzero(interior & ~_interior(interior, strides))
+    noise = 1.48 * np.median(np.abs(laplacian(some[inner[some]])))
+    under = np.flatnonzero(inner & ~interior(inner.reshape(inside.shape)).ravel())
     for _ in range(max(_FEWEST_LAYERS, round(_DEEPEST_MM / min(grid.voxel_mm)))):
-        on_surface = ~interior.take(under + sides) & uncut.take(under + sides)
+        on_surface = ~inner.take(under + sides) & uncut.take(under + sides)
         limit = np.maximum(_LEAST_SHIFT_PPM * (pull @ on_surface), _NOISE_DEVIATIONS * noise)
         stepped = np.abs(laplacian(under)) > limit
         shifted = (under[stepped] + sides)[on_surface[:, stepped]]
         kept[shifted] = False
-        bared = _among(shifted + sides, interior)
-        interior[bared] = False
-        under = _among(bared + sides, interior)
+        bared = _among(shifted + sides, inner)
+        inner[bared] = False
+        under = _among(bared + sides, inner)
 
     # Voxels that touch no interior one, as in a strand of orbital fat, cannot be tested.
     for stride in strides:
-        interior[stride:-stride] |= interior[2 * stride :] | interior[: -2 * stride]
-    kept &= interior
+        inner[stride:-stride] |= inner[2 * stride :] | inner[: -2 * stride]
+    kept &= inner
     trimmed = np.zeros(mask.shape, bool)
     trimmed[box] = inside[2:-2, 2:-2, 2:-2]
     return trimmed
@@ -69,15 +70,6 @@ def _off_the_faces(box: tuple[slice, ...], shape: Shape) -> Mask:
         ]
         np.moveaxis(uncut, axis, 0)[ends] = False
     return uncut
-
-
-def _interior(flat: Mask, strides: Indices) -> Mask:
-    """The voxels of a padded, flattened mask whose six neighbours are in it."""
-    interior = flat.copy()
-    for stride in strides:
-        interior[stride:] &= flat[:-stride]
-        interior[:-stride] &= flat[stride:]
-    return interior
 
 
 def _among(indices: Indices, allowed: Mask) -> Indices:

@@ -12,14 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qsmprep.core.masking.field_gradients import (
-    Dipole,
-    DipoleFit,
-    FieldGradients,
-    Points,
-    indices_of,
-)
-from qsmprep.core.masking.scalp_gaps import scalp_gaps_mm
+from qsmprep.core.numerics.sampling import indices_of
+from qsmprep.core.reliability.field_gradients import Dipole, DipoleFit, FieldGradients, Points
+from qsmprep.core.reliability.scalp_gaps import scalp_gaps_mm
 from qsmprep.core.types import Volume
 
 _AIR_PPM = 9.4

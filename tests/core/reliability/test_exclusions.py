@@ -7,8 +7,8 @@ from scipy import ndimage
 from benchmarks import hard_cases
 from benchmarks.head_phantom import dipole_field
 from qsmprep.core.masking.brain import brain_mask
-from qsmprep.core.masking.rim import without_shifted_rim
-from qsmprep.core.masking.rough_tissue import without_rough_tissue
+from qsmprep.core.reliability.rim import without_shifted_rim
+from qsmprep.core.reliability.rough_tissue import without_rough_tissue
 from qsmprep.core.types import Grid
 from qsmprep.methods import exclusions
 from tests.support.closed_forms import ball

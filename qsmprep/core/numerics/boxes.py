@@ -1,0 +1,40 @@
+"""Boxes of a volume, as a slice an axis."""
+
+from collections.abc import Iterable
+from math import ceil, prod
+
+import numpy as np
+
+from qsmprep.core.types import Mask, Shape
+from qsmprep.errors import InputError
+
+
+def extent(mask: Mask) -> tuple[slice, ...]:
+    """The smallest slices that hold the mask."""
+    plane = np.asarray(mask.any(axis=0))
+    if not plane.any():
+        raise InputError("The mask is empty. Check that it covers the object.")
+    occupied = (mask.any(axis=(1, 2)), plane.any(axis=1), plane.any(axis=0))
+    return tuple(slice(int(at[0]), int(at[-1]) + 1) for at in map(np.flatnonzero, occupied))
+
+
+def widened(
+    box: tuple[slice, ...], margin_mm: float, voxel_mm: Iterable[float], shape: Shape
+) -> tuple[slice, ...]:
+    """The box with a margin on each side, as far as a volume of this shape has room."""
+    return tuple(
+        slice(max(0, span.start - margin), min(length, span.stop + margin))
+        for span, size, length in zip(box, voxel_mm, shape, strict=True)
+        for margin in [ceil(margin_mm / size)]
+    )
+
+
+def central_box(mask: Mask, count: int) -> tuple[slice, ...]:
+    """The middle of the mask's extent, with its longest sides cut to leave ``count`` voxels."""
+    spans = extent(mask)
+    lengths = [span.stop - span.start for span in spans]
+    longest = max(lengths)
+    while prod(min(length, longest) for length in lengths) > count:
+        longest -= 1
+    trims = [max(length - longest, 0) // 2 for length in lengths]
+    return tuple(slice(s.start + trim, s.stop - trim) for s, trim in zip(spans, trims, strict=True))

@@ -1,0 +1,1 @@
+"""How far the field in each voxel of a mask can be trusted."""
