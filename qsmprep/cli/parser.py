@@ -175,7 +175,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--plugin",
         choices=ENGINES,
         metavar="NAME",
-        help=f"where the steps run: {', '.join(ENGINES)}",
+        help=f"where the acquisitions run: {', '.join(ENGINES)}",
     )
     add(
         "--plugin-args",

@@ -1,7 +1,7 @@
 """The participant level: plan each acquisition, run those not yet done, and sum up."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -21,6 +21,8 @@ from qsmprep.engine.settings import Settings
 from qsmprep.engine.terminal import new_log_file, say, start_logging
 from qsmprep.workflows.acquisition import DATASET_WF
 
+Engine = Callable[[Iterator[Job], Path], Iterator[Record]]  # the path is the log file's
+
 
 def run_participants(settings: Settings, discovery: Discovery) -> int:
     start_logging(None, settings.verbose)
@@ -29,10 +31,7 @@ def run_participants(settings: Settings, discovery: Discovery) -> int:
         from qsmprep.cli.dry_run import dry_run
 
         return dry_run(study)
-    if settings.plugin:
-        from qsmprep.engine.plugins import require_engine
-
-        require_engine(settings)
+    engine = _choose_engine(study)
     describe_dataset(settings.output_dir, study.links)
     log_file = new_log_file(settings.output_dir)
     start_logging(log_file, settings.verbose)
@@ -69,7 +68,7 @@ def run_participants(settings: Settings, discovery: Discovery) -> int:
                 conclude(find_record(output_dir, acquisition.name) or plan.initial_record)
 
     with usable_temp_dir(settings.work_dir):
-        for record in _run(jobs(), study, log_file):
+        for record in engine(jobs(), log_file):
             conclude(record)
     try:
         write_citations(settings.output_dir)
@@ -82,20 +81,19 @@ def run_participants(settings: Settings, discovery: Discovery) -> int:
     return summary.show(config_file, log_file)
 
 
-def _run(jobs: Iterator[Job], study: Study, log_file: Path) -> Iterator[Record]:
+def _choose_engine(study: Study) -> Engine:
+    """Where ``run_job`` is called: in a scheduler's jobs, in this process, or in local workers."""
     settings = study.settings
-    if settings.plugin not in (None, "Linear"):
-        from qsmprep.engine.plugins import run_with_plugin
+    if settings.plugin and settings.plugin != "Linear":
+        from qsmprep.engine.clusters import Cluster
 
-        if all_jobs := list(jobs):
-            yield from run_with_plugin(all_jobs, settings, log_file)
-    elif settings.plugin == "Linear" or len(study.discovery.acquisitions) == 1:
-        yield from map(run_job, jobs)
-    else:
-        from qsmprep.engine.workers import Workers
+        cluster = Cluster(settings.plugin, settings)
+        return lambda jobs, log_file: cluster.run(jobs)
+    if settings.plugin or len(study.discovery.acquisitions) == 1:
+        return lambda jobs, log_file: map(run_job, jobs)
+    from qsmprep.engine.workers import Workers
 
-        count = settings.nprocs // settings.omp_nthreads
-        yield from Workers(count, settings.mem_mb or 0, log_file, settings.verbose).run(jobs)
+    return lambda jobs, log_file: Workers(settings, log_file).run(jobs)
 
 
 def _write_report(output_dir: Path, record: Record, summary: Summary) -> None:

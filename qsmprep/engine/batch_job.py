@@ -1,4 +1,4 @@
-"""One node as a cluster job: ``python -m qsmprep.engine.batch_job TASK_FILE``.
+"""One acquisition as a cluster job: ``python -m qsmprep.engine.batch_job TASK_FILE``.
 
 Nipype's own job scripts paste paths into Python and shell code, where a quote breaks them.
 """
@@ -6,51 +6,66 @@ Nipype's own job scripts paste paths into Python and shell code, where a quote b
 import pickle
 import shlex
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from qsmprep.derivatives.citation_files import write_citations
-from qsmprep.engine.failures import run_node
+from qsmprep.derivatives.record import Record, record_path
+from qsmprep.engine.interrupts import stopping_on_signals
 from qsmprep.engine.planning import Job
-from qsmprep.engine.serial import conclude_job
+from qsmprep.engine.serial import run_job
+from qsmprep.engine.terminal import complain, start_logging
 from qsmprep.files.atomic import publish
-from qsmprep.interfaces.record import RecordAcquisition
+from qsmprep.files.locks import locked
 from qsmprep.reports.subject import write_subject_report
+
+_ONE_BLAS_THREAD = "OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1"
 
 
 @dataclass(frozen=True)
 class Task:
-    node: Any
-    job: Job
-    unattended: bool = False  # nothing waits for the cluster, so the task records how it ended
+    """A job, and the files beside its script through which it comes and goes."""
 
-    def write_script(self, script: Path, template: str) -> None:
-        task_file = script.absolute().with_suffix(".task")
+    job: Job
+    script: Path
+    verbose: int
+    unattended: bool  # nothing waits for the cluster, so the task writes the report itself
+
+    def write(self, template: str) -> None:
+        task_file = self.script.with_suffix(".task")
         task_file.write_bytes(pickle.dumps(self))
         command = shlex.join([sys.executable, "-m", __spec__.name, str(task_file)])
-        script.write_text(f"{template.strip()}\nexport OPENBLAS_NUM_THREADS=1\nexec {command}\n")
+        self.script.write_text(f"{template.strip()}\nexec env {_ONE_BLAS_THREAD} {command}\n")
 
+    def withdraw(self) -> None:
+        """Should the scheduler start it after all, it does nothing."""
+        self.script.with_suffix(".task").unlink(missing_ok=True)
 
-def outcome_file(script_or_task: Path) -> Path:
-    """Empty after success, the message after a failure, and absent if the job was killed."""
-    return script_or_task.with_suffix(".outcome")
+    @property
+    def outcome_file(self) -> Path:
+        """It stays absent if the job is killed."""
+        return self.script.with_suffix(".outcome")
 
+    def outcome(self) -> Record:
+        return pickle.loads(self.outcome_file.read_bytes())
 
-def run_task(task_file: Path) -> int:
-    task: Task = pickle.loads(task_file.read_bytes())
-    job = task.job
-    message = run_node(task.node, job.output_dir, job.name)
-    publish({outcome_file(task_file): (message or "").encode(errors="replace")})
-    if task.unattended and (message or isinstance(task.node.interface, RecordAcquisition)):
-        messages = [message] if message else []
-        # After a failure other branches may still be at work in the folder.
-        conclude_job(replace(job, keep_work=job.keep_work or bool(messages)), messages, [])
-        write_citations(job.output_dir)
-        if job.plan.reports:
-            write_subject_report(job.output_dir, job.plan.initial_record.entities["sub"])
-    return 1 if message else 0
+    def run(self) -> int:
+        start_logging(self.script.with_suffix(".log"), self.verbose)
+        record, output_dir = run_job(self.job), self.job.output_dir
+        if record.error:
+            complain(f"{record.name} failed: {record.error}")
+        if self.unattended:
+            write_citations(output_dir)
+        if self.unattended and self.job.plan.reports:
+            # The subject's other jobs write the same page, and the last must see every record.
+            with locked(record_path(output_dir, record.name).parent):
+                write_subject_report(output_dir, record.entities["sub"])
+        publish({self.outcome_file: pickle.dumps(record)})
+        return 1 if record.error else 0
 
 
 if __name__ == "__main__":
-    raise SystemExit(run_task(Path(sys.argv[1])))
+    if not (task_file := Path(sys.argv[1])).exists():
+        sys.exit(f"{task_file} is not there: the run was stopped, or its folder is not shared.")
+    with stopping_on_signals(end_process=True):
+        sys.exit(pickle.loads(task_file.read_bytes()).run())

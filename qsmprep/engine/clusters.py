@@ -1,132 +1,139 @@
-"""A workflow's nodes as a batch scheduler's jobs, each with its own threads and memory."""
+"""Each acquisition as one job of a batch scheduler."""
 
+import shutil
 import time
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from math import inf
 from pathlib import Path
 from tempfile import mkdtemp
-from typing import Any
 
-from networkx import descendants, topological_sort
-from nipype.pipeline.plugins.base import PluginBase
-
-from qsmprep.engine.batch_job import Task, outcome_file
-from qsmprep.engine.failures import run_node
+from qsmprep.derivatives.record import Record
+from qsmprep.derivatives.records import begin, find_record, is_intact
+from qsmprep.engine.batch_job import Task
+from qsmprep.engine.failures import explain, record_failure
+from qsmprep.engine.interrupts import on_interrupt
 from qsmprep.engine.planning import Job
-from qsmprep.engine.schedulers import Scheduler
-from qsmprep.engine.watched import Watched
-from qsmprep.errors import InputError
+from qsmprep.engine.schedulers import JobId, Scheduler
+from qsmprep.engine.settings import Settings
+from qsmprep.engine.terminal import complain, say
 
 _LOOK_EVERY_S = 0.5  # for the jobs' own files, which costs the scheduler nothing
-_ASK_EVERY_S = 15.0  # for one listing of all jobs; a job's files show within this time of its end
+_ASK_EVERY_S = 15.0  # for one listing of all jobs
+_FILES_SHOW_WITHIN_S = 70.0  # NFS may hide another machine's file for 60 s: acdirmax in nfs(5)
+# A scheduler kills at the limit, and some steps use all that they declare (validation/speed.md).
+_MEMORY_MARGIN = 1.25
 
 
 @dataclass
 class _Submitted:
-    node: Any
-    script: Path
-    missing_from: int = 0  # listings in a row
+    task: Task
+    missing_since_s: float = inf  # from the scheduler's listings
+    is_lost: bool = False
+    ended_at_s: float = inf
 
 
-class Cluster(Watched, PluginBase):
-    """Submits each node when those before it are done, and waits for all."""
+class Cluster:
+    """SLURMGraph returns once all is submitted; the other engines wait for their jobs."""
 
-    def __init__(self, jobs: Sequence[Job], scheduler: Scheduler, max_jobs: float = inf) -> None:
-        super().__init__(jobs, {})
-        self.batch_dir = Path(mkdtemp(prefix="batch_", dir=jobs[0].work_dir))
-        self._scheduler, self._max_jobs = scheduler, max_jobs
-        self._submitted: dict[str, _Submitted] = {}
-        self._script_count, self._asked_at = 0, time.monotonic()
+    def __init__(self, plugin: str, settings: Settings) -> None:
+        self._scheduler, self._settings = Scheduler(plugin, settings.plugin_args), settings
+        self._waits = plugin != "SLURMGraph"
+        self._batch_dir: Path | None = None
+        self._tasks: list[Task] = []
+        self._submitted: dict[JobId, _Submitted] = {}
+        self._asked_at_s, self._was_silent = time.monotonic(), False
 
-    def cancel(self) -> None:
+    def run(self, jobs: Iterable[Job]) -> Iterator[Record]:
+        keep_scripts = self._settings.keep_work
+        with on_interrupt(self._cancel):
+            for record in self._run(jobs):
+                keep_scripts |= record.status != "done"
+                yield record
+        if self._batch_dir and not keep_scripts:
+            shutil.rmtree(self._batch_dir, ignore_errors=True)
+
+    def _run(self, jobs: Iterable[Job]) -> Iterator[Record]:
+        max_jobs = self._settings.plugin_args.get("max_jobs", inf)
+        for job in jobs:
+            while self._waits and self._submitted and len(self._submitted) >= max_jobs:
+                yield from self._collect()
+            try:
+                self._submit(job)
+            except Exception as error:
+                yield _failed(job, explain(error, "the submission", job.output_dir, job.name))
+                continue
+            if not self._waits:
+                yield job.plan.initial_record
+        while self._waits and self._submitted:
+            yield from self._collect()
+
+    def _submit(self, job: Job) -> None:
+        settings = self._settings
+        if not self._batch_dir:
+            settings.work_dir.mkdir(parents=True, exist_ok=True)
+            self._batch_dir = Path(mkdtemp(prefix="batch_", dir=settings.work_dir))
+        script = self._batch_dir / f"{job.folder.name}.sh"
+        self._tasks.append(task := Task(job, script, settings.verbose, not self._waits))
+        task.write(self._scheduler.template)
+        begin(job.output_dir, job.plan.initial_record)
+        job_id = self._scheduler.submit(script, settings.omp_nthreads, _MEMORY_MARGIN * job.peak_mb)
+        self._submitted[job_id] = _Submitted(task)
+        say(f"{job.name}: submitted as job {job_id}, named {self._scheduler.job_name}")
+
+    def _cancel(self) -> None:
+        # The signal may have come in the middle of a submission, or the scheduler may not answer.
+        for task in self._tasks:
+            task.withdraw()
         self._scheduler.cancel(self._submitted)
 
-    def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
-        waiting, done = dict.fromkeys(topological_sort(graph)), set()
-
-        def conclude(node: Any, message: str | None) -> None:
-            if not message:
-                done.add(node)
-                self.note(node, "end")
-                return
-            self.messages[self.job_of(node).name].append(message)
-            for blocked in descendants(graph, node):
-                waiting.pop(blocked, None)
-
-        while waiting or self._submitted:
-            for node in list(waiting):
-                has_room = len(self._submitted) < self._max_jobs
-                if has_room and node in waiting and done.issuperset(graph.predecessors(node)):
-                    del waiting[node]
-                    self.note(node, "start")
-                    if _needs_no_job(node):
-                        job = self.job_of(node)
-                        conclude(node, run_node(node, job.output_dir, job.name))
-                        continue
-                    try:
-                        self._submit(node)
-                    except InputError as refusal:
-                        conclude(node, str(refusal))
-            ended = self._collect()
-            for node, message in ended:
-                conclude(node, message)
-            if self._submitted and not ended:
-                time.sleep(_LOOK_EVERY_S)
-
-    def _submit(self, node: Any, more: Sequence[str] = (), *, unattended: bool = False) -> str:
-        self._script_count += 1
-        script = self.batch_dir / f"{node.name}.{self._script_count}.sh"
-        Task(node, self.job_of(node), unattended).write_script(script, self._scheduler.template)
-        job_id = self._scheduler.submit(script, node.n_procs, 1024 * node.mem_gb, more)
-        self._submitted[job_id] = _Submitted(node, script)
-        return job_id
-
-    def _collect(self) -> list[tuple[Any, str]]:
-        """The nodes whose jobs have ended, each with its message, which is empty after success."""
-        if self._submitted and time.monotonic() - self._asked_at >= _ASK_EVERY_S:
-            live, self._asked_at = self._scheduler.live_jobs(), time.monotonic()
-            for job_id, own in self._submitted.items() if live is not None else ():
-                own.missing_from = 0 if live and job_id in live else own.missing_from + 1
-        ended = []
+    def _collect(self) -> Iterator[Record]:
+        """Wait a moment, and give the records of the jobs that have ended."""
+        time.sleep(_LOOK_EVERY_S)
+        if time.monotonic() - self._asked_at_s >= _ASK_EVERY_S:
+            self._find_lost()
         for job_id, own in list(self._submitted.items()):
-            if (file := outcome_file(own.script)).exists():
-                message = file.read_text()
-            elif own.missing_from > 1:
+            task, now_s = own.task, time.monotonic()
+            if task.outcome_file.exists():
+                record, own.ended_at_s = task.outcome(), min(own.ended_at_s, now_s)
+                is_late = now_s - own.ended_at_s >= _FILES_SHOW_WITHIN_S
+                if not is_late and not _shows_here(record, task.job.output_dir):
+                    continue
+            elif own.is_lost:
+                task.withdraw()
                 self._scheduler.cancel([job_id])  # it may be held in a state of error
-                message = (
-                    f"The cluster ended job {job_id} early; {own.script.with_suffix('.out')} says "
-                    "why. Raise the job's time limit or memory in --plugin-args."
+                record = _failed(
+                    task.job,
+                    f"The cluster ended job {job_id} early; {task.script.with_suffix('.out')} says "
+                    "why. Raise the job's time limit or memory in --plugin-args.",
                 )
             else:
                 continue
-            ended.append((self._submitted.pop(job_id).node, message))
-        return ended
+            del self._submitted[job_id]
+            yield record
+
+    def _find_lost(self) -> None:
+        """A job is lost when the scheduler still answers without it after its files are due."""
+        answers, now_s = self._scheduler.are_live(self._submitted), time.monotonic()
+        for job_id, is_live in answers.items():
+            own = self._submitted[job_id]
+            own.missing_since_s = inf if is_live else min(own.missing_since_s, now_s)
+            own.is_lost = now_s - own.missing_since_s >= _FILES_SHOW_WITHIN_S
+        is_silent = len(answers) < len(self._submitted)
+        if is_silent and not self._was_silent:
+            complain("The scheduler does not list its jobs; the log says why. Still waiting.")
+        self._asked_at_s, self._was_silent = now_s, is_silent
 
 
-class SlurmGraph(Cluster):
-    """Submits every node at once, with its dependencies, and returns."""
-
-    def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
-        ids: dict[Any, str] = {}
-        for node in topological_sort(graph):
-            job = self.job_of(node)
-            if self.messages[job.name]:
-                continue
-            more = ["--kill-on-invalid-dep=yes", f"--job-name={job.name}.{node.name}"]
-            if before := [ids[other] for other in graph.predecessors(node)]:
-                more.append(f"--dependency=afterok:{':'.join(before)}")
-            try:
-                ids[node] = self._submit(node, more, unattended=True)
-            except InputError as refusal:
-                self.messages[job.name].append(str(refusal))
-                self._scheduler.cancel([ids[own] for own in ids if self.job_of(own) is job])
+def _shows_here(record: Record, output_dir: Path) -> bool:
+    """Whether this machine sees what the job wrote, which the summary and the report will read."""
+    seen = find_record(output_dir, record.name)
+    return (
+        seen is not None
+        and seen.status == record.status
+        and all(is_intact(output_dir / path, digest) for path, digest in record.outputs.items())
+    )
 
 
-def _needs_no_job(node: Any) -> bool:
-    with suppress(Exception):  # whatever is wrong with the node, its job will say
-        return node.run_without_submitting or (
-            not node.interface.always_run and all(node.is_cached())
-        )
-    return False
+def _failed(job: Job, message: str) -> Record:
+    return record_failure(job.output_dir, job.plan.initial_record, [message])

@@ -34,17 +34,14 @@ def describe_os_error(error: OSError) -> str:
     return f"{error}. {_REMEDIES.get(error.errno or 0, 'Check the path.')}"
 
 
-def title_of(node: Any) -> str:
-    return node.title or node.name
-
-
 def run_node(node: Any, output_dir: Path, name: str) -> str | None:
     """Run one node of the acquisition ``name``; the message for the user if it fails."""
     try:
         node.run()
     except Exception as error:
         raise_if_interrupted()
-        return explain(vars(node.interface).pop("error", error), title_of(node), output_dir, name)
+        cause = vars(node.interface).pop("error", error)
+        return explain(cause, node.title or node.name, output_dir, name)
     raise_if_interrupted()
     return None
 

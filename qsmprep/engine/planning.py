@@ -58,7 +58,8 @@ class Job:
 
     @property
     def peak_mb(self) -> float:
-        return 1024 * max(node.mem_gb for node in self.workflow._get_all_nodes())
+        nodes = map(self.workflow.get_node, self.workflow.list_node_names())
+        return 1024 * max(node.mem_gb for node in nodes)
 
 
 @dataclass(frozen=True)

@@ -52,22 +52,18 @@ def run_nodes(
 
 def run_job(job: Job) -> Record:
     """Run it to the end, whatever goes wrong, and return its record."""
+    initial = job.plan.initial_record
     try:
         with locked(job.folder):
-            begin(job.output_dir, job.plan.initial_record)
+            begin(job.output_dir, initial)
             ran = run_nodes(job.workflow, job.work_dir, job.output_dir, job.name)
-            return conclude_job(job, ran.messages, ran.finished)
+            if ran.messages:
+                record = record_failure(job.output_dir, initial, ran.messages, ran.finished)
+            else:
+                record = find_record(job.output_dir, job.name) or initial
+            if not job.keep_work:
+                shutil.rmtree(job.folder, ignore_errors=True)
+            return record
     except Exception as error:
         message = explain(error, "the run", job.output_dir, job.name)
-        return record_failure(job.output_dir, job.plan.initial_record, [message])
-
-
-def conclude_job(job: Job, messages: list[str], finished_nodes: list[Any]) -> Record:
-    """The job's record. Its working files go, unless the user named a folder to keep them in."""
-    if messages:
-        record = record_failure(job.output_dir, job.plan.initial_record, messages, finished_nodes)
-    else:
-        record = find_record(job.output_dir, job.name) or job.plan.initial_record
-    if not job.keep_work:
-        shutil.rmtree(job.folder, ignore_errors=True)
-    return record
+        return record_failure(job.output_dir, initial, [message])

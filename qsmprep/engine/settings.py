@@ -14,6 +14,8 @@ from qsmprep.files.text import read_json
 from qsmprep.methods.parameters import defaults_of
 from qsmprep.spaces.atlases import is_file_name
 
+_NUMERIC_PLUGIN_ARGS = {"n_procs", "memory_gb", "max_jobs", "max_tries", "retry_timeout"}
+
 
 @dataclass(frozen=True)
 class Choices:
@@ -100,8 +102,11 @@ def make_settings(arguments: Mapping[str, Any], configuration: Configuration) ->
     }
     choices = replace(configuration.choices, **flags).anchored(Path.cwd())
     plugin = arguments.get("plugin")
+    plugin_args = _with_numbers(_plugin_args(arguments.get("plugin_args"), plugin))
     is_local = plugin in (None, "Linear", "MultiProc")
     nprocs = arguments.get("nprocs") or (allowed_cpus() if is_local else MOST_USEFUL_THREADS)
+    if plugin == "MultiProc":  # Nipype's name for the default
+        plugin, nprocs = None, int(plugin_args.get("n_procs", 0)) or nprocs
     threads = arguments.get("omp_nthreads") or (MOST_USEFUL_THREADS if is_local else 2)
     output_dir = _absolute(arguments["output_dir"])
     return Settings(
@@ -115,7 +120,7 @@ def make_settings(arguments: Mapping[str, Any], configuration: Configuration) ->
         work_dir=_absolute(arguments.get("work_dir", output_dir / ".work")),
         keep_work="work_dir" in arguments,
         plugin=plugin,
-        plugin_args=_plugin_args(arguments.get("plugin_args"), plugin),
+        plugin_args=plugin_args,
         dry_run=arguments.get("dry_run", False),
         verbose=arguments.get("verbose", 0),
     )
@@ -124,6 +129,14 @@ def make_settings(arguments: Mapping[str, Any], configuration: Configuration) ->
 def _absolute(path: Path) -> Path:
     # Folders are resolved, but not a file's own link: git-annex's leads to another name.
     return path.parent.resolve() / path.name if path.is_file() else path.resolve()
+
+
+def _with_numbers(plugin_args: dict[str, Any]) -> dict[str, Any]:
+    for key in plugin_args.keys() & _NUMERIC_PLUGIN_ARGS:
+        if not re.fullmatch(r"\d+\.?\d*|inf", text := str(plugin_args[key])):
+            raise SetupError(f'--plugin-args has "{key}": {text}. Give a number, without a unit.')
+        plugin_args[key] = float(text)
+    return plugin_args
 
 
 def _plugin_args(text: str | None, plugin: str | None) -> dict[str, Any]:

@@ -17,16 +17,13 @@ from qsmprep.engine.failures import OUT_OF_MEMORY, record_failure
 from qsmprep.engine.interrupts import end_with_parent, starting_workers
 from qsmprep.engine.planning import Job
 from qsmprep.engine.serial import run_job
+from qsmprep.engine.settings import Settings
 from qsmprep.engine.terminal import start_logging
 
 
-def start_worker(log_file: Path, verbose: int) -> None:
+def _serve(connection: Connection, log_file: Path, verbose: int) -> None:
     end_with_parent()
     start_logging(log_file, verbose)
-
-
-def _serve(connection: Connection, log_file: Path, verbose: int) -> None:
-    start_worker(log_file, verbose)
     keep_freed_memory()
     while True:
         try:
@@ -50,8 +47,11 @@ class _Worker:
 class Workers:
     """As many jobs at once as the CPUs and the memory allow, with no polling."""
 
-    def __init__(self, count: int, memory_mb: float, log_file: Path, verbose: int) -> None:
-        self._count, self._memory_mb, self._logging = count, memory_mb, (log_file, verbose)
+    def __init__(self, settings: Settings, log_file: Path) -> None:
+        self._count = settings.nprocs // settings.omp_nthreads
+        # As in Nipype's MultiProc, memory_gb refuses nothing: a larger scan runs alone.
+        self._memory_mb = 1024 * settings.plugin_args.get("memory_gb", 0) or settings.mem_mb or 0
+        self._logging = log_file, settings.verbose
         self._idle: list[_Worker] = []
         self._busy: dict[Any, tuple[_Worker, Job]] = {}
 

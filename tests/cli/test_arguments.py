@@ -46,6 +46,7 @@ def test_a_missing_folder_and_a_dataset_without_phase(tmp_path):
         (["--derivatives", "nowhere"], "is not a folder"),
         (["--config", "nowhere.toml"], "nowhere.toml"),
         (["--plugin", "LSF"], "needs the program bsub"),
+        (["--plugin", "MultiProc", "--plugin-args", '{"memory_gb": "4G"}'], "without a unit"),
     ],
 )
 def test_choices_that_cannot_work(undisturbed, tmp_path, options, words):

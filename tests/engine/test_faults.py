@@ -87,16 +87,19 @@ def test_the_same_command_finishes_the_job_after_a_signal(
 
 
 @pytest.mark.parametrize(
-    ("number", "engine"),
-    [(signal.SIGKILL, []), (signal.SIGINT, []), (signal.SIGKILL, ["--plugin", "MultiProc"])],
+    ("number", "two_cpus"),
+    [
+        (signal.SIGKILL, ["--nprocs", "2"]),
+        (signal.SIGINT, ["--plugin", "MultiProc", "--plugin-args", '{"n_procs": 2}']),
+    ],
 )
-def test_no_worker_is_left_behind(undisturbed, tmp_path, number, engine):
+def test_no_worker_is_left_behind(undisturbed, tmp_path, number, two_cpus):
     dataset, expected = undisturbed
-    options = ("--nprocs", "2", "--omp-nthreads", "1", *engine)
+    options = ("--omp-nthreads", "1", *two_cpus)
     with start(dataset, tmp_path, *options) as process:
         wait_for_line(process, "sub-01: phase sign")
         workers = psutil.Process(process.pid).children(recursive=True)
-        assert len(workers) >= 2
+        assert sum("spawn_main" in " ".join(own.cmdline()) for own in workers) == 2
         # Ctrl-C reaches the whole group; the system's killer picks one process.
         (os.killpg if number == signal.SIGINT else os.kill)(process.pid, number)
         assert "Traceback" not in process.communicate(timeout=60)[0]
@@ -106,14 +109,13 @@ def test_no_worker_is_left_behind(undisturbed, tmp_path, number, engine):
     assert results(tmp_path) == results(expected)
 
 
-@pytest.mark.parametrize("engine", [[], ["--plugin", "MultiProc"]])
-def test_ctrl_c_while_a_worker_loads_prints_no_traceback(undisturbed, tmp_path, engine):
+def test_ctrl_c_while_a_worker_loads_prints_no_traceback(undisturbed, tmp_path):
     def is_loading(child):
         with suppress(psutil.Error):
             is_worker = "spawn_main" in " ".join(child.cmdline())
             return is_worker and any("numpy" in part.path for part in child.memory_maps())
 
-    with start(undisturbed[0], tmp_path, *engine) as process:
+    with start(undisturbed[0], tmp_path) as process:
         while not (loading := list(filter(is_loading, psutil.Process(process.pid).children()))):
             assert process.poll() is None
             time.sleep(0.01)
@@ -128,10 +130,13 @@ def test_ctrl_c_while_a_worker_loads_prints_no_traceback(undisturbed, tmp_path, 
 
 def test_a_killed_worker_costs_only_its_acquisition(undisturbed, tmp_path):
     dataset, expected = undisturbed
-    with start(dataset, tmp_path) as process:
+    # There is memory for no second worker.
+    options = ("--plugin", "MultiProc", "--plugin-args", '{"n_procs": 2, "memory_gb": 0.1}')
+    with start(dataset, tmp_path, "--omp-nthreads", "1", *options) as process:
         wait_for_line(process, "sub-01: reading")
         children = psutil.Process(process.pid).children()
-        next(child for child in children if "spawn_main" in " ".join(child.cmdline())).kill()
+        (worker,) = (child for child in children if "spawn_main" in " ".join(child.cmdline()))
+        worker.kill()
         printed = process.communicate(timeout=300)[0]
     assert process.returncode == 1
     assert "failed: The process was killed" in printed
@@ -152,14 +157,13 @@ def test_a_disk_that_fills_gives_a_message_and_spoils_nothing(undisturbed, tmp_p
     assert results(tmp_path) == of_first_subject(expected)
 
 
-@pytest.mark.parametrize("engine", [[], ["--plugin", "MultiProc"]])
-def test_bad_acquisitions_do_not_stop_the_others(undisturbed, tmp_path, engine):
+def test_bad_acquisitions_do_not_stop_the_others(undisturbed, tmp_path):
     dataset = write_dataset(tmp_path / "raw", ["sub-01", "sub-02", "sub-03"], ending=".nii.gz")
     cut = next(dataset.glob("sub-01/anat/*echo-2_part-phase*.nii.gz"))
     cut.write_bytes(cut.read_bytes()[:-5000])
     next(dataset.glob("sub-03/anat/*echo-3_part-mag*.nii.gz")).unlink()
     out = tmp_path / "out"
-    printed = run(dataset, out, *engine, status=1, reports=True)
+    printed = run(dataset, out, status=1, reports=True)
     assert "1 done" in printed
     assert f"sub-01 failed: {cut}" in printed
     assert "sub-03 failed: " in printed

@@ -1,61 +1,122 @@
-"""Refusals, silence and cancelling, against stand-in schedulers."""
-
-import os
-import signal
-import subprocess
-import time
-from types import SimpleNamespace
+"""Each scheduler's commands, against stand-ins that answer as their manuals say."""
 
 import pytest
 
-from qsmprep.cli import main
-from qsmprep.engine import clusters
-from qsmprep.engine.schedulers import DIALECTS, Scheduler
-from tests.support.running import command
+from qsmprep.engine.schedulers import DIALECTS, JobId, Scheduler
 
-ONE = ("--participant-label", "01")
-# Job 11 runs, 12 waits, and 13 has ended or is stuck.
-LISTINGS = {
-    "SLURM": "11\n12\n",
-    "SGE": "job-ID prior name user state submit/start at\n-----\n"
-    "  11 0.5 a jo r 01/01/2026 10:00:00 q 1\n  12 0.5 b jo qw 01/01/2026 10:00:00 1\n"
-    "  13 0.5 c jo Eqw 01/01/2026 10:00:00 1\n",
-    "PBS": "Job id Name User Time Use S Queue\n-----\n"
-    "11.srv a jo 00:00:01 R batch\n12.srv b jo 0 Q batch\n13.srv c jo 00:00:09 C batch\n",
-    "LSF": "JOBID USER STAT QUEUE\n11 jo RUN q\n12 jo PEND q\n13 jo EXIT q\n",
+ANSWERS = {
+    "SLURM": "Submitted batch job 11",
+    "SGE": 'Your job 11 ("x") has been submitted',
+    "PBS": "11.far.example",
+    "LSF": "Job <11> is submitted to queue <q>.",
 }
+# Job 11 runs, 12 waits, and 13 has ended or is stuck. Job 12 is not ours.
+LISTINGS = {
+    "SLURM": "CLUSTER: far\n11\n12\n",
+    "SGE": "job-ID prior name user state submit/start at\n-----\n"
+    "  11 0.5 {name} jo r 01/01/2026 10:00:00 q 1\n  12 0.5 b jo qw 01/01/2026 10:00:00 1\n"
+    "  13 0.5 {name} jo Eqw 01/01/2026 10:00:00 1\n",
+    "PBS": "Job id Name User Time Use S Queue\n-----\n11.far.ex* {name} jo 00:00:01 R batch \n"
+    "12.far b jo 0 Q batch\n13.far {name} jo 00:00:09 C batch \n",
+    "LSF": "JOBID USER STAT QUEUE FROM_HOST EXEC_HOST JOB_NAME\n"
+    "11 jo RUN q a b {name}\n12 jo PEND q a - b\n13 jo EXIT q a b {name}\n",
+}
+JOBS = [JobId(str(number)) for number in (11, 12, 13, 14)]
+
+
+def program(plugin, command):
+    return getattr(DIALECTS[plugin], command).split()[0]
 
 
 @pytest.fixture
-def stand_in(tmp_path, monkeypatch):
-    """Puts a program on the PATH, and gives the file in which it notes each call."""
-    folder = tmp_path / "bin"
-    folder.mkdir()
-    monkeypatch.setenv("PATH", f"{folder}{os.pathsep}{os.environ['PATH']}")
-
-    def write(program, body=""):
-        (folder / program).write_text(f'#!/bin/sh\necho "$*" >> "$0.calls"\n{body}\n')
-        (folder / program).chmod(0o755)
-        return folder / f"{program}.calls"
-
-    return write
+def script(tmp_path):
+    (tmp_path / "a.sh").write_text("#BSUB -W 30\n")
+    return tmp_path / "a.sh"
 
 
-@pytest.mark.parametrize("plugin", DIALECTS)
-def test_a_refusal_shows_the_schedulers_reason(undisturbed, tmp_path, stand_in, capsys, plugin):
-    calls = stand_in(Scheduler(plugin, {}).program, "echo 'error: no such queue' >&2; exit 1")
-    assert main(command(undisturbed[0], tmp_path / "out", *ONE, "--plugin", plugin)[3:]) == 1
-    assert "refused a job: error: no such queue" in capsys.readouterr().err
-    assert len(calls.read_text().splitlines()) == 1
+@pytest.fixture(autouse=True)
+def submitters(stand_in):
+    for name in ("sbatch", "qsub", "bsub"):
+        stand_in(name)
 
 
 @pytest.mark.parametrize("plugin", LISTINGS)
 def test_one_listing_tells_which_jobs_live_and_silence_tells_nothing(stand_in, plugin):
-    program = DIALECTS[plugin].listing.split()[0]
-    stand_in(program, f"printf '{LISTINGS[plugin]}'")
-    assert Scheduler(plugin, {}).live_jobs() == {"11", "12"}
-    stand_in(program, "echo 'Socket timed out' >&2; exit 1")
-    assert Scheduler(plugin, {}).live_jobs() is None
+    calls = stand_in(program(plugin, "listing"), f"printf '{LISTINGS[plugin]}'")
+    assert list(Scheduler(plugin, {}).are_live(JOBS).values()) == [True, True, False, False]
+    assert len(calls.read_text().splitlines()) == 1
+    stand_in(program(plugin, "listing"), "echo 'Socket timed out' >&2; exit 1")
+    assert Scheduler(plugin, {}).are_live(JOBS) == {}
+
+
+@pytest.mark.parametrize(
+    ("plugin", "words"),
+    [
+        ("LSF", "No unfinished job found"),
+        ("PBS", "qstat: Unknown Job Id 11.far"),
+        ("PBS", "qstat: 11.far Job has finished, use -x or -H"),
+    ],
+)
+def test_no_such_job_is_an_answer(stand_in, plugin, words):
+    stand_in(program(plugin, "listing"), f"echo '{words}' >&2; exit 153")
+    assert Scheduler(plugin, {}).are_live(JOBS[:1]) == {JOBS[0]: False}
+
+
+@pytest.mark.parametrize("answer", ["Submitted batch job 11 on cluster far", "11;far"])
+def test_slurms_cluster_reaches_each_query_and_cancellation(stand_in, script, monkeypatch, answer):
+    """Arguments, a template or the environment may choose it; sbatch's answer always names it."""
+    stand_in("sbatch", f"echo '2026 brings new nodes'; echo '{answer}'")
+    stand_in("squeue", '[[ -z $SQUEUE_STATES && "$*" = *--clusters=far* ]] && echo 11; true')
+    cancelled = stand_in("scancel")
+    monkeypatch.setenv("SQUEUE_STATES", "RUNNING")
+    scheduler = Scheduler("SLURM", {})
+    jobs = [scheduler.submit(script, 1, 1), JobId("11", "near"), JobId("11")]
+    assert list(scheduler.are_live(jobs).values()) == [True, False, False]
+    scheduler.cancel(jobs)
+    assert cancelled.read_text().splitlines() == [
+        f"--name={scheduler.job_name} {rest}"
+        for rest in ("--clusters=far 11", "--clusters=near 11", "11")
+    ]
+
+
+def test_pbs_is_asked_by_the_whole_id_which_names_the_server(stand_in, script):
+    stand_in("qsub", f"echo {ANSWERS['PBS']}")
+    scheduler = Scheduler("PBS", {"qsub_args": "-q batch@far"})
+    asked = stand_in("qstat", f"printf '{LISTINGS['PBS'].format(name=scheduler.job_name)}'")
+    cancelled = stand_in("qdel")
+    scheduler.cancel([scheduler.submit(script, 1, 1)])
+    assert asked.read_text() == cancelled.read_text() == "11.far.example\n"
+
+
+@pytest.mark.parametrize("plugin", ["SGE", "PBS", "LSF"])
+def test_only_jobs_that_are_listed_under_our_name_are_cancelled(stand_in, plugin):
+    scheduler, cancelled = Scheduler(plugin, {}), stand_in(program(plugin, "cancel"))
+    other_run = LISTINGS[plugin].format(name=Scheduler(plugin, {}).job_name)
+    for listing in ("exit 1", f"printf '{other_run}'"):
+        stand_in(program(plugin, "listing"), listing)
+        scheduler.cancel(JOBS)
+        assert not cancelled.exists()
+    ours = LISTINGS[plugin].format(name=scheduler.job_name)
+    stand_in(program(plugin, "listing"), f"printf '{ours}'")
+    scheduler.cancel(JOBS)
+    assert cancelled.read_text() == "11 13\n"
+
+
+@pytest.mark.parametrize(
+    ("plugin", "words"),
+    [("SLURM", "--job-name=mine"), ("SLURM", "-J mine"), ("SGE", "-N mine"), ("LSF", "-J mine")],
+)
+def test_the_users_name_for_the_jobs_is_kept(plugin, words):
+    assert Scheduler(plugin, {DIALECTS[plugin].arguments_key: words}).job_name == "mine"
+
+
+def test_lsf_gets_the_templates_directives(stand_in, script):
+    calls = stand_in("bsub", f"cat > stdin; echo '{ANSWERS['LSF']}'")
+    template = "#BSUB -W 30 # it's enough\n#BSUB -R 'select[avx2] rusage[mem=9GB]'"
+    Scheduler("LSF", {"template": template}).submit(script, 1, 1234)
+    assert script.with_name("stdin").read_text() == script.read_text()
+    assert "a.sh" not in calls.read_text()
+    assert "-R span[hosts=1] -R select[avx2] rusage[mem=9GB]" in calls.read_text()
 
 
 @pytest.mark.parametrize(
@@ -69,46 +130,11 @@ def test_one_listing_tells_which_jobs_live_and_silence_tells_nothing(stand_in, p
         ("LSF", {"bsub_args": "-R 'rusage[mem=9GB]'"}),
     ],
 )
-def test_the_users_memory_stands_in_place_of_ours(tmp_path, stand_in, plugin, arguments):
-    calls = stand_in(Scheduler(plugin, {}).program, "echo '7 Your job 7 Job <7>'")
+def test_the_users_memory_stands_in_place_of_ours(stand_in, script, plugin, arguments):
+    calls = stand_in(program(plugin, "submit"), f"echo '{ANSWERS[plugin]}'")
     for own in ({}, arguments):
-        assert Scheduler(plugin, own).submit(tmp_path / "a.sh", 1, 1234) == "7"
+        assert Scheduler(plugin, own).submit(script, 1, 123456789).text.startswith("11")
     ours, users = calls.read_text().splitlines()
-    assert "1234" in ours
-    assert "1234" not in users
-    assert "template" in arguments or "9" in users
-
-
-def test_a_job_is_lost_only_when_the_scheduler_answers_without_it(tmp_path, stand_in, monkeypatch):
-    stand_in("scancel")
-    job = SimpleNamespace(name="sub-01", work_dir=tmp_path, workflow=SimpleNamespace(name="w"))
-    engine = clusters.Cluster([job], Scheduler("SLURM", {}))
-    for number in range(6):
-        engine._submitted[str(number)] = clusters._Submitted(number, tmp_path / f"{number}.sh")
-    calls = stand_in("squeue", "echo 'Socket timed out' >&2; exit 1")
-    assert engine._collect() == []
-    assert not calls.exists()  # it is too soon to ask
-    monkeypatch.setattr(clusters, "_ASK_EVERY_S", 0)
-    assert [engine._collect() for _ in range(4)] == [[]] * 4
-    assert len(calls.read_text().splitlines()) == 4  # once for all six jobs
-    stand_in("squeue", "seq 1 5")
-    assert engine._collect() == []
-    ((node, message),) = engine._collect()
-    assert (node, message.startswith("The cluster ended job 0 early")) == (0, True)
-
-
-def test_ctrl_c_cancels_the_submitted_jobs(undisturbed, tmp_path, stand_in):
-    stand_in("sbatch", "echo 'Submitted batch job 41'")
-    asked, cancelled = stand_in("squeue", "echo 41"), stand_in("scancel")
-    code = (
-        "import sys, qsmprep.cli, qsmprep.engine.clusters as clusters;"
-        "clusters._ASK_EVERY_S = 0; print('The caller got', qsmprep.cli.main())"
-    )
-    python, _, _, *arguments = command(undisturbed[0], tmp_path / "out", *ONE, "--plugin", "SLURM")
-    with subprocess.Popen([python, "-c", code, *arguments], stdout=subprocess.PIPE) as process:
-        while not asked.exists():
-            assert process.poll() is None
-            time.sleep(0.05)
-        process.send_signal(signal.SIGINT)
-        assert b"The caller got 130" in process.communicate(timeout=60)[0]
-    assert cancelled.read_text() == "41\n"
+    assert "123456789" in ours
+    assert "123456789" not in users
+    assert "template" in arguments or "9g" in users.lower()
