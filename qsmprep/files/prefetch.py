@@ -11,7 +11,7 @@ Result = TypeVar("Result")
 Task = tuple[Callable[[str], Any], str]  # a function that only reads, and its file
 
 _NICENESS = 10
-_pools: list[ThreadPoolExecutor] = []
+_pool: ThreadPoolExecutor | None = None
 _begun: dict[Task, Future[Any]] = {}
 
 
@@ -21,21 +21,23 @@ def prefetching(tasks: Sequence[Task]) -> Iterator[None]:
 
     What nobody has asked for is dropped at the end.
     """
-    _pools.extend([ThreadPoolExecutor(1, initializer=_give_way)] if tasks else [])
+    global _pool
+    _pool = ThreadPoolExecutor(1, initializer=_give_way) if tasks else None
     try:
         for task in tasks:
             prefetch(*task)
         yield
     finally:
         _begun.clear()
-        while _pools:
-            _pools.pop().shutdown(wait=False, cancel_futures=True)
+        if _pool:
+            _pool.shutdown(wait=False, cancel_futures=True)
+        _pool = None
 
 
 def prefetch(function: Callable[[str], Any], path: str) -> None:
     """Add a task, if the run has a CPU for them. The file must not change afterwards."""
-    if _pools:
-        _begun[function, path] = _pools[-1].submit(function, path)
+    if _pool:
+        _begun[function, path] = _pool.submit(function, path)
 
 
 def prefetched(function: Callable[[str], Result], path: str) -> Result | None:
