@@ -31,6 +31,8 @@ _DEPTHS = {"run": 1, "input": 1, "steps": 2, "methods": 3}
 
 def read_config(path: Path) -> Configuration:
     """The file's settings, each key and value checked. Its relative paths start at its folder."""
+    if path.is_file() and not path.stat().st_size:
+        return Configuration()
     try:
         content = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:

@@ -130,6 +130,12 @@ def test_a_faulty_configuration_names_the_file_and_the_remedy(tmp_path, text, wo
         read_config(tmp_path / "c.toml")
 
 
+@pytest.mark.parametrize("content", [b"", b"\r\n", b"\xef\xbb\xbf", b"\xff\xfe", b"# later"])
+def test_an_empty_configuration_gives_the_defaults(tmp_path, content):
+    (tmp_path / "c.toml").write_bytes(content)
+    assert read_config(tmp_path / "c.toml") == Configuration()
+
+
 def test_the_written_configuration_repeats_the_run(undisturbed, tmp_path):
     dataset, plain = undisturbed
     (tmp_path / "c.toml").write_text("[steps.tkd]\nthreshold = 0.25")
