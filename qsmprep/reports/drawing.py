@@ -4,10 +4,11 @@ This gains 17% of the command over Matplotlib (benchmarks/own_code.py).
 """
 
 from base64 import b64encode
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from io import BytesIO
-from typing import Any
+from math import ceil
+from typing import Any, NamedTuple
 
 import numpy as np
 from markupsafe import Markup
@@ -15,16 +16,16 @@ from numpy.typing import NDArray
 from PIL import Image, ImageColor
 
 from qsmprep.reports.slices import Cut
-from qsmprep.reports.svg import element, number_text
+from qsmprep.reports.svg import element, number_text, shortened
 
 GREY = ("#000000", "#ffffff")
 DIVERGING = ("#123a73", "#4a90c8", "#f5f5f2", "#dd7350", "#7a1220")
 CYCLIC = ("#e4dce4", "#6286bd", "#2e1a38", "#b3594f", "#e4dce4")
 HEAT = ("#0a0620", "#5a167c", "#b8377a", "#fa8a5e", "#fdfbc0")
-_OUTLINE_COLOURS = ("#ff3b30", "#3fd0ff", "#ffd23f", "#5fe07a", "#e879ff", "#ff9f40", "#7f9cff")
+RED, YELLOW = "#ff3b30", "#ffd23f"
 
 _WIDTH, _BAR_WIDTH, _GAP, _TALLEST_ROW = 1000, 84, 8, 330
-_HEADING = 20
+_HEADING, _KEYS_A_ROW, _LETTERS_A_KEY = 20, 4, 26
 _LEVELS = 255  # the palette's last entry is for voxels that have no value
 
 
@@ -34,6 +35,11 @@ class ColourScale:
     high: float
     unit: str
     colours: tuple[str, ...] = GREY
+
+
+class Outline(NamedTuple):
+    colour: str
+    name: str = ""  # for the legend
 
 
 @dataclass(frozen=True)
@@ -49,6 +55,7 @@ def draw(
     rows: Sequence[Sequence[Panel]],
     scale: ColourScale,
     *,
+    outlines: Mapping[int, Outline] = {1: Outline(RED)},
     one_zoom: bool = False,
     tallest_row: float = _TALLEST_ROW,
 ) -> bytes:
@@ -66,12 +73,15 @@ def draw(
         left, height = _GAP + (room - sizes[:, 0].sum()) / 2, sizes[:, 1].max()
         for panel, (width, own_height) in zip(row, sizes, strict=True):
             parts += _heading(panel, left, top - 6, width)
-            parts.append(_slice(panel, scale, left, top + (height - own_height) / 2, width))
+            corner = (left, top + (height - own_height) / 2)
+            parts.append(_slice(panel, scale, outlines, *corner, width))
             if panel.caption:
                 parts.append(_label(panel.caption, left + 2, top + height + _HEADING - 3, "start"))
             left += width + _GAP
         top += height + _GAP + _HEADING * any(panel.caption for panel in row)
-    height = max(round(top), 160)
+    keys = [outline for outline in dict.fromkeys(outlines.values()) if outline.name]
+    parts += _legend(keys, top)
+    height = max(round(top) + (_HEADING + _GAP // 2) * ceil(len(keys) / _KEYS_A_ROW), 160)
     return element(
         "svg",
         element("rect", width=_WIDTH, height=height, fill="#000"),
@@ -113,7 +123,14 @@ def _heading(panel: Panel, left: float, baseline: float, width: float) -> list[M
     ]
 
 
-def _slice(panel: Panel, scale: ColourScale, left: float, top: float, width: float) -> Markup:
+def _slice(
+    panel: Panel,
+    scale: ColourScale,
+    outlines: Mapping[int, Outline],
+    left: float,
+    top: float,
+    width: float,
+) -> Markup:
     rows, columns = panel.values.shape
     height = width * panel.cut.size_mm[1] / panel.cut.size_mm[0]
     image = element(
@@ -124,9 +141,9 @@ def _slice(panel: Panel, scale: ColourScale, left: float, top: float, width: flo
         # Whole voxels show the true resolution, until there are more of them than pixels.
         style=f"image-rendering:{'pixelated' if width > 1.5 * columns else 'auto'}",
     )
-    outlines = [] if panel.regions is None else _outlines(panel.regions)
+    paths = [] if panel.regions is None else _paths(panel.regions, outlines)
     placement = f"translate({left:.2f} {top:.2f}) scale({width / columns:.5f} {height / rows:.5f})"
-    return element("g", image, *outlines, transform=placement, fill="none", stroke_width=1.2)
+    return element("g", image, *paths, transform=placement, fill="none", stroke_width=1.2)
 
 
 def _png(values: NDArray[Any], scale: ColourScale) -> bytes:
@@ -143,16 +160,16 @@ def _png(values: NDArray[Any], scale: ColourScale) -> bytes:
     return file.getvalue()
 
 
-def _outlines(regions: NDArray[Any]) -> list[Markup]:
-    """Paths along the edges of each region's voxels."""
-    paths = []
-    for label in np.unique(regions[regions != 0]).tolist():
+def _paths(regions: NDArray[Any], outlines: Mapping[int, Outline]) -> list[Markup]:
+    """Along the edges of each region's voxels. Red comes last, so that no neighbour hides it."""
+    paths, labels = [], np.unique(regions[regions != 0]).tolist()
+    for label in sorted(labels, key=lambda label: outlines[label].colour == RED):
         inside = np.pad(regions == label, 1)
         across = _runs(inside[1:, 1:-1] != inside[:-1, 1:-1])
         down = _runs((inside[1:-1, 1:] != inside[1:-1, :-1]).T)
         moves = [f"M{x} {y}h{length}" for y, x, length in across]
         moves += [f"M{x} {y}v{length}" for x, y, length in down]
-        colour = _OUTLINE_COLOURS[(label - 1) % len(_OUTLINE_COLOURS)]
+        colour = outlines[label].colour
         paths.append(
             element("path", d="".join(moves), stroke=colour, vector_effect="non-scaling-stroke")
         )
@@ -163,6 +180,17 @@ def _runs(edges: NDArray[np.bool_]) -> list[list[int]]:
     """The line, start and length of each unbroken run."""
     lines, places = np.nonzero(np.diff(np.pad(edges, ((0, 0), (1, 1))), axis=1))
     return np.stack([lines[::2], places[::2], places[1::2] - places[::2]], axis=1).tolist()
+
+
+def _legend(keys: Iterable[Outline], top: float) -> list[Markup]:
+    parts = []
+    for n, (colour, name) in enumerate(keys):
+        row, column = divmod(n, _KEYS_A_ROW)
+        x = 2 * _GAP + column * (_WIDTH - _BAR_WIDTH) / _KEYS_A_ROW
+        y = top + row * (_HEADING + _GAP // 2)
+        parts.append(element("rect", x=x, y=y + 3, width=12, height=12, fill=colour))
+        parts.append(_label(shortened(name, _LETTERS_A_KEY), x + 18, y + 14, "start"))
+    return parts
 
 
 def _colour_bar(scale: ColourScale, picture_height: int) -> list[Markup]:

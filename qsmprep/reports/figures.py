@@ -36,12 +36,6 @@ def draw_figures(maps: Maps) -> list[Figure]:
     for result in maps.results:
         drawn = _method_figures(maps, result, views, chi_scale)
         figures += [Figure(kind, result.method, svg) for kind, svg in drawn]
-    if maps.labels is not None:
-        labelled = (maps.labels != 0) & maps.mask
-        through = Views.through(labelled, maps.mask, maps.grid) if labelled.any() else views
-        rows = [through.planes, through.series]
-        svg = _volume(first.chi, first.chi_mask, rows, chi_scale, maps.labels)
-        figures.append(Figure("atlas", None, svg))
     figures += [Figure(kind, None, svg) for kind, svg in region_figures(maps, chi_scale)]
     if len(maps.results) > 1:
         figures += [Figure(kind, None, svg) for kind, svg in _comparisons(maps, views, chi_scale)]

@@ -1,6 +1,6 @@
-"""Nuclei, lesions and the reference region, each enlarged and outlined on the first map."""
+"""The atlas, the lesions and the reference region, outlined on the first map."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from math import prod
 
@@ -9,13 +9,14 @@ from numpy.typing import NDArray
 
 from qsmprep.core.labels.nuclei import NUCLEI, without_side
 from qsmprep.core.regions import Placement, ranked
-from qsmprep.core.types import Labels
+from qsmprep.core.types import Labels, Mask
 from qsmprep.reports.captions import Caption
-from qsmprep.reports.drawing import ColourScale, Panel, draw, panels
+from qsmprep.reports.drawing import RED, YELLOW, ColourScale, Outline, Panel, draw, panels
 from qsmprep.reports.maps import Maps
+from qsmprep.reports.outlines import atlas_outlines
 from qsmprep.reports.slices import Cut, Views
+from qsmprep.reports.svg import shortened
 
-_RED, _YELLOW = 1, 3  # the labels that are outlined in these colours
 _PANELS_A_ROW, _PANEL_PIXELS, _LETTERS_A_PANEL = 4, 220, 30
 _MOST_REGIONS, _MOST_LESIONS = 64, 12
 _WINDOW_SHARE, _LEAST_WINDOW_VOXELS = 1.4, 24
@@ -52,11 +53,12 @@ class _Subject:
     voxels: NDArray[np.intp]  # shaped (3, count)
     name: str
     note: str = ""
-    colour: int = _YELLOW
+    colour: str = YELLOW
 
 
 def region_figures(maps: Maps, scale: ColourScale) -> Iterator[tuple[str, bytes]]:
     if maps.labels is not None:
+        yield "atlas", _overview(maps, maps.labels, atlas_outlines(maps), scale)
         regions = [_region(maps, *pair) for pair in _voxels_by_label(maps.labels)]
         if nuclei := [own for own in regions if own.label in maps.nuclei]:
             nuclei.sort(key=lambda own: _left_beside_right(maps, own))
@@ -74,13 +76,19 @@ def region_figures(maps: Maps, scale: ColourScale) -> Iterator[tuple[str, bytes]
         yield "lesions", _close_ups(maps, maps.lesions, lesions, (0, 1), scale)
     first = maps.results[0]
     if maps.reference_region is not None and (used := maps.reference_region & first.chi_mask).any():
-        views = Views.through(used, maps.mask, maps.grid)
-        outlined = used * np.uint8(_YELLOW)
-        rows = [
-            panels(cuts, lambda cut: cut.of(first.chi), first.chi_mask, outlined)
-            for cuts in (views.planes, views.series)
-        ]
-        yield "reference", draw(rows, scale)
+        yield "reference", _overview(maps, used, {1: Outline(YELLOW)}, scale)
+
+
+def _overview(
+    maps: Maps, regions: Labels | Mask, outlines: Mapping[int, Outline], scale: ColourScale
+) -> bytes:
+    first, inside = maps.results[0], (regions != 0) & maps.mask
+    views = Views.through(inside if inside.any() else maps.mask, maps.mask, maps.grid)
+    rows = [
+        panels(cuts, lambda cut: cut.of(first.chi), first.chi_mask, regions)
+        for cuts in (views.planes, views.series)
+    ]
+    return draw(rows, scale, outlines=outlines)
 
 
 def _voxels_by_label(labels: Labels) -> Iterator[tuple[int, NDArray[np.intp]]]:
@@ -100,7 +108,7 @@ def _region(maps: Maps, label: int, voxels: NDArray[np.intp]) -> _Subject:
     if own.placement == "unchecked" or own.fit is None:
         return _Subject(label, voxels, name)
     if own.placement == "poor":
-        return _Subject(label, voxels, name, f": POOR FIT, {own.fit:.2f}", _RED)
+        return _Subject(label, voxels, name, f": POOR FIT, {own.fit:.2f}", RED)
     return _Subject(label, voxels, name, f": fit {own.fit:.2f}")
 
 
@@ -135,14 +143,9 @@ def _close_ups(
             window = tuple(map(slice, lows.tolist(), (lows + lengths).tolist()))
             cut = Cut(axis, int(shown[axis, 0]), window, maps.grid.voxel_mm)
             values = np.where(cut.of(first.chi_mask), cut.of(first.chi), np.nan)
-            caption = _shortened(own.name, letters - len(own.note)) + own.note
-            outlined = (cut.of(labels) == own.label) * own.colour
+            caption = shortened(own.name, letters - len(own.note)) + own.note
+            outlined = (cut.of(labels) == own.label) * own.label
             row.append(Panel(cut, values, outlined, caption=caption * (axis == axes[0])))
         rows.append(row)
-    return draw(rows, scale, tallest_row=_PANEL_PIXELS)
-
-
-def _shortened(name: str, letters: int) -> str:
-    """Names differ at their ends, so the middle goes."""
-    half = letters // 2
-    return name if len(name) <= letters + 1 else f"{name[:half]}…{name[-half:]}"
+    outlines = {own.label: Outline(own.colour) for own in subjects}
+    return draw(rows, scale, outlines=outlines, tallest_row=_PANEL_PIXELS)

@@ -34,5 +34,11 @@ def number_text(value: float) -> str:
     return f"{value + 0.0:.3g}".replace("-", "−") if abs(value) < 1000 else f"{value:.0f}"
 
 
+def shortened(name: str, letters: int) -> str:
+    """Names differ at their ends, so the middle goes."""
+    half = letters // 2
+    return name if len(name) <= letters + 1 else f"{name[:half]}…{name[-half:]}"
+
+
 def _plain(value: Any) -> str:
     return f"{value:.5g}" if isinstance(value, float) else _FORBIDDEN.sub("\ufffd", str(value))

@@ -8,8 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qsmprep.core.numerics.boxes import extent
+from qsmprep.core.regions import ranked
 from qsmprep.files.images import gzipped
 from qsmprep.reports.maps import Maps, MethodMaps
+from qsmprep.reports.outlines import atlas_outlines
 
 _BRAIN_WINDOW_PPM = (-0.1, 0.2)  # as in the fixed pictures
 _LEVELS = 254  # 0 means no value
@@ -39,12 +41,10 @@ def pack_slices(maps: Maps, result: MethodMaps) -> bytes:
         "mask": _packed(maps.mask[box]),
     }
     if maps.labels is not None:
-        labels = maps.labels[box]
-        indices, ranks = np.unique(labels[labels != 0], return_inverse=True)
-        ranked = np.zeros(labels.shape, "<u2")
-        ranked[labels != 0] = ranks + 1
-        content["labels"] = _packed(ranked)
-        content["names"] = [maps.label_names.get(index, str(index)) for index in indices.tolist()]
+        (ranks, indices), outlines = ranked(maps.labels[box]), atlas_outlines(maps)
+        content["labels"] = _packed(ranks.astype("<u2"))
+        content["names"] = [maps.label_names.get(n, str(n)) for n in indices[1:].tolist()]
+        content["outlines"] = [outlines[index] for index in indices[1:].tolist()]
     return json.dumps(content).encode()
 
 
