@@ -4,16 +4,19 @@ The plots are written as SVG and not with Matplotlib, which makes the whole grou
 far more than 2% (docs/validation/group.md).
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from math import ceil, floor, log10
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from markupsafe import Markup
 
 from qsmprep.reports.svg import element, number_text
 
+Row = TypeVar("Row")
+
 WIDTH = 1000
+_TALLEST = 1100  # that fits on A4 beneath its headings
 LEFT, RIGHT = 290, 975  # of a plot whose rows have labels
 # After Okabe and Ito, for the colour-blind; red is kept for outliers.
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#7a5c00", "#5d3a9b", "#222222")
@@ -63,6 +66,12 @@ def _tick(value: float, x: float, y: float, anchor: str) -> Markup:
 
 def plot(parts: Iterable[Markup], height: float) -> Markup:
     return element("svg", *parts, viewBox=f"0 0 {WIDTH} {height}", class_="plot")
+
+
+def by_sheet(rows: Sequence[Row], pitch: float) -> list[Sequence[Row]]:
+    """The rows in runs that each make a plot of their own, so that printing cuts none."""
+    most = int(_TALLEST // pitch)
+    return [rows[start : start + most] for start in range(0, len(rows), most)]
 
 
 def stripes(rows: int, top: float, pitch: float) -> list[Markup]:

@@ -1,5 +1,6 @@
 """A forest plot of one term's effects, and the values of each region against age."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from math import floor, log10
 from typing import Any
@@ -13,6 +14,7 @@ from qsmprep.group.axes import (
     UNGROUPED,
     WIDTH,
     Axis,
+    by_sheet,
     coloured,
     crowd,
     dot,
@@ -43,10 +45,17 @@ def interval_text(row: Mapping[str, Any]) -> str:
 def plot_forest(rows: Sequence[Mapping[str, Any]]) -> Markup:
     """A line for each region, with its left side just above it and its right side just below."""
     main = [row for row in rows if row["hemisphere"] in (None, "both")]
-    line_of = {index: n for n, row in enumerate(main) for index in row["index"].split("+")}
     fitted = [row for row in rows if "p" in row]
     ends = [0, *(row[end] for row in fitted for end in ("ci_low", "ci_high"))]
-    axis, top = Axis(ends, 0, LEFT, _FOREST_RIGHT, ticks=6), 22
+    axis = Axis(ends, 0, LEFT, _FOREST_RIGHT, ticks=6)
+    return Markup().join(_forest(own, fitted, axis) for own in by_sheet(main, _PITCH))
+
+
+def _forest(
+    main: Sequence[Mapping[str, Any]], fitted: Sequence[Mapping[str, Any]], axis: Axis
+) -> Markup:
+    line_of = {index: n for n, row in enumerate(main) for index in row["index"].split("+")}
+    top = 22
     bottom = top + _PITCH * len(main)
     parts = stripes(len(main), top, _PITCH)
     parts += axis.draw_across(top, bottom, above_too=True)
@@ -64,8 +73,10 @@ def plot_forest(rows: Sequence[Mapping[str, Any]]) -> Markup:
             p = p_text(row["p_fdr"])
             parts.append(element("text", p, x=WIDTH - 4, y=y, text_anchor="end", class_="tick"))
     for row in fitted:
+        if (line := line_of.get(row["index"].partition("+")[0])) is None:
+            continue
         offset = _SIDE_OFFSET.get(row["hemisphere"], 0)
-        y = top + _PITCH * (line_of[row["index"].partition("+")[0]] + 0.5) + offset
+        y = top + _PITCH * (line + 0.5) + offset
         low, middle, high = (
             float(axis.place(row[key])) for key in ("ci_low", "estimate", "ci_high")
         )
@@ -90,9 +101,9 @@ def plot_scatters(
     links: Mapping[str, str],
 ) -> Markup:
     """A panel for each region. ``members`` are the scans of each colour, which get a line."""
-    parts, width = [], WIDTH / _PANELS_A_ROW
+    rows, width = defaultdict[int, list[Markup]](list), WIDTH / _PANELS_A_ROW
     for n, (title, values) in enumerate(panels.items()):
-        left, top = n % _PANELS_A_ROW * width + 52, n // _PANELS_A_ROW * _PANEL_HEIGHT + 26
+        parts, left, top = rows[n // _PANELS_A_ROW], n % _PANELS_A_ROW * width + 52, 26
         right, bottom = left + width - 68, top + _PANEL_HEIGHT - 56
         parts.append(label(title, 32, x=(left + right) / 2, y=top - 11, text_anchor="middle"))
         if not (has := np.isfinite(values) & np.isfinite(against)).any():
@@ -117,4 +128,4 @@ def plot_scatters(
                 line = element("line", x1=x1, x2=x2, y1=y1, y2=y2, class_="trend")
                 lines.append(coloured(colour, [line]))
         parts += lines
-    return plot(parts, -(-len(panels) // _PANELS_A_ROW) * _PANEL_HEIGHT)
+    return Markup().join(plot(row, _PANEL_HEIGHT) for row in rows.values())

@@ -14,6 +14,7 @@ from qsmprep.group.axes import (
     RIGHT,
     UNGROUPED,
     Axis,
+    by_sheet,
     coloured,
     crowd,
     dot,
@@ -70,26 +71,28 @@ def plot_strips(
     band = 18 if len(bands) == 1 else 13
     height = band * len(bands)
     pitch, first = height + (10 if one_axis else 34), 20 * one_axis
-    bottom = first + pitch * len(strips)
-    common = _axis(strips) if one_axis else None
-    parts = []
-    if common:
-        parts += stripes(len(strips), first, pitch)
-        parts += common.draw_across(first, bottom, above_too=True)
-    for row, strip in enumerate(strips):
-        top, axis = first + row * pitch + 4, common or _axis([strip])
-        if common is None:
-            parts += axis.draw_across(top - 3, top + height + 3)
-        parts.append(label(strip.label, x=LEFT - 16, y=top + height / 2 + 4, text_anchor="end"))
-        parts += [
-            _upright(axis.place(limit), top - 2, height + 4, "limit") for limit in strip.limits
-        ]
-        for place, (colour, names) in enumerate(bands.items()):
-            if own := {name: value for name, value in strip.values.items() if name in names}:
-                quartiles, *dots = _band(strip, own, axis, top + place * band, band - 1, links)
-                drawn = dots if colour == UNGROUPED else [*dots, quartiles]
-                parts.append(coloured(colour, drawn))
-    return plot(parts, bottom + 22 * one_axis)
+    common, plots = _axis(strips) if one_axis else None, []
+    for rows in by_sheet(strips, pitch):
+        bottom = first + pitch * len(rows)
+        parts = []
+        if common:
+            parts += stripes(len(rows), first, pitch)
+            parts += common.draw_across(first, bottom, above_too=True)
+        for row, strip in enumerate(rows):
+            top, axis = first + row * pitch + 4, common or _axis([strip])
+            if common is None:
+                parts += axis.draw_across(top - 3, top + height + 3)
+            parts.append(label(strip.label, x=LEFT - 16, y=top + height / 2 + 4, text_anchor="end"))
+            parts += [
+                _upright(axis.place(limit), top - 2, height + 4, "limit") for limit in strip.limits
+            ]
+            for place, (colour, names) in enumerate(bands.items()):
+                if own := {name: value for name, value in strip.values.items() if name in names}:
+                    quartiles, *dots = _band(strip, own, axis, top + place * band, band - 1, links)
+                    drawn = dots if colour == UNGROUPED else [*dots, quartiles]
+                    parts.append(coloured(colour, drawn))
+        plots.append(plot(parts, bottom + 22 * one_axis))
+    return Markup().join(plots)
 
 
 def _axis(strips: Sequence[Strip]) -> Axis:
