@@ -97,7 +97,7 @@ def run_group(
     notes.warnings += _stale(folder, written)
     if reports:
         study = GroupData(runs, quality, cells, atlases, grouping, formula, models)
-        written.append(write_group_report(output_dir, study, notes, pictures, written))
+        written += write_group_report(output_dir, study, notes, pictures, written)
     omissions = [f"{line} See group/left_out.tsv." for line in notes.summary()]
     return GroupResult(written, [*notes.warnings, *omissions, *notes.biases])
 

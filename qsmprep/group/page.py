@@ -16,7 +16,13 @@ from qsmprep.group.methods_text import describe_model
 from qsmprep.group.notes import Notes, Omission
 from qsmprep.group.panels import REPORTED, GroupData, Panel, Strips
 from qsmprep.group.strips import plot_strips
-from qsmprep.reports.pages import render
+from qsmprep.reports.pages import (
+    GROUP_LINK_SHEET,
+    GROUP_LINK_STYLE,
+    GROUP_PAGE,
+    render,
+    verdict_anchor,
+)
 from qsmprep.reports.svg import data_uri, number_text
 
 _PICTURE = Markup('<img alt="Mean susceptibility" src="{}">')
@@ -28,10 +34,10 @@ def write_group_report(
     notes: Notes,
     mean_pictures: Mapping[str, Mapping[str, bytes]],
     files: Sequence[Path],
-) -> Path:
+) -> list[Path]:
     """``mean_pictures`` are by what was averaged, and then by who."""
     links = {
-        entry.name: f"{quote(page)}#{quote(entry.name)}"
+        entry.name: f"{quote(page)}#{quote(verdict_anchor(entry.name))}"
         for entry in study.quality
         if (output_dir / (page := f"{entry.subject}.html")).is_file()
     }
@@ -49,6 +55,7 @@ def write_group_report(
 
     html = render(
         "group.html",
+        "dots.js",
         study=study,
         links=links,
         notes=notes,
@@ -68,8 +75,9 @@ def write_group_report(
         ],
         files=[file.relative_to(output_dir).as_posix() for file in files if file.suffix != ".json"],
     )
-    publish({output_dir / "group.html": html})
-    return output_dir / "group.html"
+    written = {output_dir / GROUP_LINK_SHEET: GROUP_LINK_STYLE, output_dir / GROUP_PAGE: html}
+    publish(written)
+    return list(written)
 
 
 def _colours(study: GroupData) -> tuple[dict[str, set[str]], dict[str, str]]:

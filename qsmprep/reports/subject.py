@@ -1,24 +1,20 @@
 """A subject's report: one HTML file that opens offline."""
 
 import json
-from base64 import b64encode
 from glob import escape
-from hashlib import sha256
-from importlib.resources import files
 from math import acos, degrees
 from pathlib import Path
 from typing import Any, NamedTuple
-
-from markupsafe import Markup
 
 from qsmprep.derivatives.measures import METHOD_MEASURES, SCAN_MEASURES
 from qsmprep.derivatives.record import record_paths
 from qsmprep.derivatives.runs import Run
 from qsmprep.files.atomic import publish
 from qsmprep.reports.captions import CAPTIONS
-from qsmprep.reports.pages import render
+from qsmprep.reports.pages import GROUP_LINK_SHEET, GROUP_PAGE, render
 from qsmprep.reports.region_figures import REGION_CAPTIONS
 from qsmprep.reports.svg import data_uri
+from qsmprep.reports.value_tables import value_tables
 
 
 class _Picture(NamedTuple):
@@ -30,14 +26,15 @@ def write_subject_report(output_dir: Path, subject: str) -> Path:
     """Write ``sub-<label>.html`` from the records of all the subject's acquisitions."""
     label = subject.removeprefix("sub-")
     runs = [Run.load(output_dir, path) for path in record_paths(output_dir, escape(label))]
-    script = files("qsmprep.reports").joinpath("templates/viewer.js").read_text(encoding="utf-8")
     page = render(
         "subject.html",
-        script=Markup(script),
-        script_digest=b64encode(sha256(script.encode()).digest()).decode(),
+        "viewer.js",
+        group_page=GROUP_PAGE,
+        group_link_sheet=GROUP_LINK_SHEET,
         subject=f"sub-{label}",
         sections=[(run, _scan_facts(run.record.scan), _pictures(run)) for run in runs],
         slices={run.record.name: _slices(run) for run in runs},
+        tables={run.record.name: value_tables(run) for run in runs},
         captions=CAPTIONS | REGION_CAPTIONS,
         scan_measures=SCAN_MEASURES,
         method_measures=METHOD_MEASURES,

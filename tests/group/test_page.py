@@ -55,7 +55,7 @@ def test_the_page_marks_outliers_and_links_to_reports(tmp_path, count):
     assert "<marquee>No phase</marquee>" in page["text"]
     assert "marquee" not in page["tags"]
     assert page["image_widths"] == [1000]
-    assert "sub-005.html#sub-005" in page["links"]
+    assert "sub-005.html#sub-005-verdict" in page["links"]
     for link in page["links"]:
         file, _, anchor = unquote(link).partition("#")
         assert (out / file).is_file() if file else anchor in ("", *page["ids"])

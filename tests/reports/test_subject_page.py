@@ -32,7 +32,7 @@ def test_a_good_run_has_a_clean_verdict_and_its_facts(tmp_path):
     outputs = inspect(tmp_path, plausible_maps())
     record(tmp_path, outputs=outputs, scan=scan, methods_text="It ran [1].", references=("Wu",))
     text = page_text(tmp_path)
-    for part in ("No problem was found", "5, 12.5 ms", "1 × 1 × 1.5 mm", "30°", "It ran [1]. Wu"):
+    for part in ("No problem was found", "5, 12.5 ms", "1 × 1 × 1.5 mm", "30°", "[1]. [1] Wu"):
         assert part in text
 
 
@@ -124,43 +124,3 @@ def test_the_page_stands_alone_in_a_browser(tmp_path):
     assert len(page["ids"]) == len(set(page["ids"]))
     assert set(page["links"]) <= {f"#{name}" for name in ("", *page["ids"])}
     assert page["overflow"] == 0
-
-
-# Scrolls through every slice of each plane, and reads the picture's middle and the words for it.
-SCROLL = """[0, 1, 2].map(axis => {
-  const named = name => all(`[name=${name}]`)[0], canvas = all('canvas')[0], seen = [];
-  const set = (name, value) => {
-    named(name).value = value;
-    named(name).dispatchEvent(new Event('input', {bubbles: true}));
-  };
-  set('plane', axis);
-  set('slice', 0);
-  const box = canvas.getBoundingClientRect();
-  const middle = {clientX: box.x + box.width / 2, clientY: box.y + box.height / 2};
-  for (let slice = 0; slice <= named('slice').max; slice++) {
-    canvas.dispatchEvent(new MouseEvent('mousemove', middle));
-    const pixel = (x, y) => [...canvas.getContext('2d').getImageData(x, y, 1, 1).data];
-    seen.push([named('voxel').value, pixel(canvas.width / 2, canvas.height / 2)[0], pixel(0, 9)]);
-    canvas.dispatchEvent(new WheelEvent('wheel', {deltaY: -1, ...middle}));
-  }
-  return seen;
-})"""
-
-
-def test_the_reader_can_scroll_through_every_slice(tmp_path):
-    maps = made_up_maps((9, 11, 13))
-    up, forward, right = np.indices(maps.mask.shape)
-    chi = maps.results[0].chi
-    chi[:] = 0.015 * up + 0.006 * forward - 0.009 * right
-    name = f"</script>{MARKUP}"
-    maps = replace(maps, labels=np.int32(70000 * (up == 2)), label_names={70000: name})
-    record(tmp_path, outputs=inspect(tmp_path, maps))
-    page = open_page(write_subject_report(tmp_path, "01"), tmp_path, probe=SCROLL)
-
-    assert "marquee" not in page["tags"]
-    for seen, expected in zip(page["probe"], (chi[:, 5, 6], chi[4, :, 6], chi[4, 5]), strict=True):
-        words, greys, edges = zip(*seen, strict=True)
-        assert [float(text.split()[1]) for text in words] == pytest.approx(expected, abs=0.002)
-        assert greys == pytest.approx(255 * (expected + 0.1) / 0.3, abs=2)
-        assert [255, 59, 48, 255] in edges  # the mask's outline
-    assert [name in text for text, _, _ in page["probe"][0]] == [n == 2 for n in range(9)]

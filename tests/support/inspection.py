@@ -1,5 +1,7 @@
 """Output folders for the reports to read, made without a workflow."""
 
+import hashlib
+import json
 from dataclasses import asdict
 from tempfile import TemporaryDirectory
 
@@ -9,8 +11,10 @@ from qsmprep.core.types import Echoes, Grid
 from qsmprep.derivatives.names import derivative_path, owner_of, stem
 from qsmprep.derivatives.quality import FILE_ENDING, Quality
 from qsmprep.derivatives.record import MapRecord, Record
+from qsmprep.files.atomic import publish
 from qsmprep.files.geometry import Geometry
 from qsmprep.files.images import save
+from qsmprep.files.tables import tsv_bytes
 from qsmprep.interfaces.reports import InspectAcquisition
 from qsmprep.methods.results import MapRecipe, Result
 from qsmprep.reports.maps import Maps, MethodMaps
@@ -61,6 +65,17 @@ def inspect(output_dir, maps, entities=None, geometry=None):
             **files("", mask=maps.mask, r2star=maps.r2star, labels=maps.labels),
         )
         return dict(interface.run(cwd=folder).outputs.written)
+
+
+def add_table(output_dir, entities, rows, sidecar=None, method="default"):
+    """A published table and its sidecar, as a record's outputs."""
+    table, described = tsv_bytes(list(rows[0]), rows), json.dumps(sidecar or {}).encode()
+    outputs = {}
+    for ending, data in (("stats.tsv", table), ("stats.json", described)):
+        path = derivative_path(entities, ending, method=method)
+        publish({output_dir / path: data})
+        outputs[path] = hashlib.sha256(data).hexdigest()
+    return outputs
 
 
 def record(
