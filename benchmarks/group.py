@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
@@ -23,6 +24,7 @@ MEASURES = tuple(
     for quantity, unit in (("chi", "ppm"), ("r2star", "per_s"), ("para", "ppm"), ("dia", "ppm"))
     for summary in ("mean", "median", "sd")
 )
+NULL_STUDIES = 2000
 PAIRS = 32  # about the size of MASSP20
 _WITH_MATPLOTLIB = (
     "import benchmarks.group, qsmprep.cli, qsmprep.group.page as page;"
@@ -39,12 +41,16 @@ def command(*arguments: object, start: tuple[str, ...] = ("-m", "qsmprep")) -> t
 
 
 def simulated_tables(root: Path, subjects: int, **options: object) -> tuple[Path, Path]:
-    """A dataset, and an output folder that the command takes for its own."""
     from tests.support.cohort import simulate_tables
 
-    out = simulate_tables(root / "raw", subjects, **options).rename(root / "out")
+    return beside_dataset(simulate_tables(root / "raw", subjects, **options))
+
+
+def beside_dataset(simulated: Path) -> tuple[Path, Path]:
+    """The dataset, and its output folder moved out of it and marked as the command's own."""
+    out = simulated.rename(simulated.parents[1] / "out")
     (out / "dataset_description.json").write_text('{"GeneratedBy": [{"Name": "qsmprep"}]}')
-    return root / "raw", out
+    return simulated.parent, out
 
 
 def planted(folder: Path) -> Iterator[str]:
@@ -86,19 +92,74 @@ def errors(folder: Path) -> Iterator[str]:
     yield table(header, rows)
 
 
+def null_rates(folder: Path, model: str, **study: object) -> list[str]:
+    """The false positives of group, of the model's other terms, and of their interactions."""
+    from tests.support.cohort import false_positives, simulate_null
+
+    shares = defaultdict(list)
+    with TemporaryDirectory(dir=folder) as own:
+        root, out = beside_dataset(simulate_null(Path(own) / "raw", NULL_STUDIES, **study))
+        command(root, out, "group", "--model", model, "--no-reports")
+        for term, share in false_positives(out).items():
+            shares["group" in term, ":" in term].append(f"{100 * share:.1f}")
+    return [", ".join(shares[kind]) for kind in ((True, False), (False, False), (True, True))]
+
+
+def repeats(folder: Path) -> Iterator[str]:
+    """How often a test is significant where visits have several scans, through the command."""
+    from tests.support.cohort import RUNS
+
+    one, two, three = ((own,) for own in RUNS)
+    recs, acqs = ("rec-a rec-b",), ("acq-a acq-b", "acq-a_run-1 acq-a_run-2 acq-b", "acq-a")
+    both = ("rec-a_run-1 rec-b_run-1 rec-a_run-2 rec-b_run-2", *recs)
+    once, twice, mixed = ((own, own) for own in ((1,), (2,), (1, 2, 3)))
+    by_visit = "group * session_id"
+    designs = [  # with the subjects, the visits and the scans of controls and of patients
+        ("1 run", by_visit, (12, 12), twice, (one, one)),
+        ("2 runs", by_visit, (12, 12), twice, (two, two)),
+        ("3 runs", by_visit, (12, 12), twice, (three, three)),
+        ("2 reconstructions", by_visit, (12, 12), twice, (recs, recs)),
+        ("1 to 3 runs", by_visit, (18, 9), mixed, (RUNS, RUNS)),
+        ("1 to 3 runs", by_visit, (4, 4), mixed, (RUNS, RUNS)),
+        ("1 to 3 runs", by_visit, (18, 6), ((1, 2), (3,)), (RUNS, RUNS)),
+        ("3 runs; 1 run", by_visit, (18, 6), twice, (three, one)),
+        ("1 run; 3 runs", by_visit, (18, 6), twice, (one, three)),
+        ("3 runs; 2 reconstructions", by_visit, (18, 6), twice, (three, recs)),
+        ("3 runs; 1 run", "group", (18, 6), once, (three, one)),
+        ("1 to 3 runs", "group * snr", (12, 8), mixed, (RUNS, RUNS)),
+        ("2 runs", "group * run", (12, 8), mixed, (two, two)),
+        ("1 to 3 of 2 acquisitions", "group * acq", (12, 8), mixed, (acqs, acqs)),
+        ("1 or 2 runs, reconstructed twice", "group * rec", (12, 8), mixed, (both, both)),
+    ]
+    header = "Subjects | Visits | Scans a visit | Model | Group | Other term | Interaction"
+    for sd_ppb in ((5, 3, 1), (2, 1, 3)):
+        rows = []
+        for seed, (name, model, subjects, visits, scans) in enumerate(designs):
+            study = {"subjects": subjects, "visits": visits, "scans": scans, "sd_ppb": sd_ppb}
+            counts = "; ".join(", ".join(map(str, own)) for own in dict.fromkeys(visits))
+            rates = null_rates(folder, model, **study, seed=seed)
+            rows.append(["{}; {}".format(*subjects), counts, name, f"`{model}`", *rates])
+        yield f"Subjects, visits and runs scatter by {sd_ppb} ppb. Percent with p < 0.05:"
+        yield table(header, rows)
+    rates = null_rates(folder, by_visit, visits=((3,), (3,)), slope_sd_ppb=3)
+    yield f"Where subjects' changes differ by 3 ppb a visit, over three visits: {'; '.join(rates)}"
+
+
 def mixedlm(folder: Path) -> Iterator[str]:
     """The random-intercept fit beside statsmodels' MixedLM, on the same values."""
     from statsmodels.regression.mixed_linear_model import MixedLM
 
     from qsmprep.group.design import Coefficient
     from qsmprep.group.regression import Regression
+    from qsmprep.group.visits import Nesting
 
     rng, rows = np.random.default_rng(0), []
     for count in (20, 1000):
         subjects = np.repeat(np.arange(count), 1 + np.arange(count) % 3)
         age = rng.uniform(50, 80, count)[subjects] + rng.uniform(0, 4, len(subjects))
         matrix = np.column_stack([np.ones(len(age)), subjects % 2, age])
-        regression = Regression(matrix, [Coefficient("", "", None)] * 2, subjects.astype(str))
+        visits = [{"sub": str(subject), "ses": str(n)} for n, subject in enumerate(subjects)]
+        regression = Regression(matrix, [Coefficient("", "", None)] * 2, Nesting.of(visits, {}))
         ours, theirs, gaps = [], [], []
         for _ in range(10):
             values = rng.normal(0, 5, count)[subjects] + rng.normal(0, 3, len(age)) + 0.5 * age
@@ -172,7 +233,7 @@ def matplotlib_strips(strips, links, members, *, one_axis: bool) -> Markup:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (planted, errors, mixedlm, speed, plots)}
+    parts = {part.__name__: part for part in (planted, errors, repeats, mixedlm, speed, plots)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks.group", description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     for name in parser.parse_args().parts:

@@ -6,9 +6,9 @@ from pathlib import Path
 from qsmprep.derivatives.record import record_paths
 from qsmprep.derivatives.runs import Run
 from qsmprep.errors import SetupError, suggest
-from qsmprep.group.covariates import Visit
-from qsmprep.group.entry import Entry, visit_of
+from qsmprep.group.entry import Entry
 from qsmprep.group.notes import EVERYTHING, NOT_CHOSEN, Notes
+from qsmprep.group.visits import Visit
 from qsmprep.group.wording import first_few
 
 
@@ -110,7 +110,7 @@ def note_the_unprocessed(
     """Subjects and sessions that the dataset has or lists, but the output folder has not."""
     folders = [(path.name, None) for path in sorted(bids_dir.glob("sub-*/"))]
     sessions = [(path.parent.name, path.name) for path in sorted(bids_dir.glob("sub-*/ses-*/"))]
-    known = {visit_of(run) for run in runs}
+    known = {Visit.of(run.record.entities) for run in runs}
     subjects = {subject for subject, _ in known}
     visits = (
         own if own[0] in subjects else (own[0], None) for own in (*listed, *folders, *sessions)
@@ -123,4 +123,4 @@ def note_the_unprocessed(
             for key, name in zip(("sub", "ses"), visit, strict=True)
         )
         absent = "no results: it has no gradient-echo scan, or the participant level has not run"
-        notes.leave_out_visit(visit, absent if is_wanted else NOT_CHOSEN)
+        notes.leave_out_visit(Visit(*visit), absent if is_wanted else NOT_CHOSEN)

@@ -84,6 +84,7 @@ EFFECTS = {
         "rows that share the method, atlas, measure and term."
     ),
     "n": _column("The number of scans in the fit."),
+    "n_visits": _column("The number of visits in the fit. A visit's scans are averaged."),
     "n_subjects": _column("The number of subjects in the fit."),
     "hemisphere": _column(
         "The region's side, where the atlas has it on both.",
@@ -94,17 +95,17 @@ EFFECTS = {
     "index": _column("The region's value in the label image, or those of both sides."),
     "baseline": _column("What a level is compared with, and where an interacting term is held."),
     "standardised_effect": _column(
-        "For levels, Cohen's d: the estimate over the residual standard deviation, between and "
-        "within subjects together. For a term with a number, beta: the change in standard "
+        "For levels, Cohen's d: the estimate over the visits' residual standard deviation, between "
+        "and within subjects together. For a term with a number, beta: the change in standard "
         "deviations of the measure, for one standard deviation of the number."
     ),
     "se": _column("The estimate's standard error."),
     "t": _column("The estimate over its standard error."),
-    "df": _column("The degrees of freedom; Satterthwaite's in a mixed model."),
+    "df": _column("The degrees of freedom; Kenward and Roger's in a mixed model."),
     "model": _column(
         "The kind of fit.",
-        linear="Ordinary least squares; each subject has one scan.",
-        mixed="A random intercept for each subject, by restricted maximum likelihood.",
+        linear="Ordinary least squares; each subject has one visit.",
+        mixed="Random intercepts, by restricted maximum likelihood.",
     ),
     "recipe": _column("The recipe of the model's maps, or each of them if they differ."),
     "note": _column("Why there is no fit, or what to know before using it."),

@@ -12,9 +12,9 @@ from qsmprep.files.filenames import beside
 from qsmprep.files.tables import MISSING
 from qsmprep.files.text import read_json, read_table
 from qsmprep.group.cells import is_missing, look_alikes, loose, with_decimal_points
+from qsmprep.group.visits import Visit
 from qsmprep.group.wording import first_few, quoted
 
-Visit = tuple[str, str | None]  # sub-01 and ses-a
 _Key = tuple[str | None, str | None]  # None stands for every subject, or every session
 
 
@@ -61,16 +61,16 @@ def read_covariates(bids_dir: Path, visits: Collection[Visit], warnings: list[st
             covariates.unreadable.append(str(error))
             continue
         names = _add_columns(covariates, table, bids_dir, remarks)
-        own = [(owner, name) for name in sorted(sessions[owner])] if owner else visits
+        own = [Visit(owner, name) for name in sorted(sessions[owner])] if owner else visits
         for visit in own:
-            if table.by_session and visit[1] is None and (visit[0], None) not in table.rows:
+            if table.by_session and not visit.session and visit not in table.rows:
                 continue
             row = _row(table, visit, covariates.gaps)
             for column, name in names.items():
                 covariates.cells[visit][name] = row.get(column, "")
                 origins[visit, name] = table
         covariates.without_results += [
-            (subject, session)
+            Visit(subject, session)
             for subject, session in table.rows
             if subject and (subject not in sessions or session not in {None, *sessions[subject]})
         ]
@@ -184,7 +184,7 @@ def _descriptions(paths: Iterable[Path], warnings: list[str]) -> dict[str, dict[
 
 
 def _row(table: _Table, visit: Visit, gaps: dict[Visit, str]) -> dict[str, str]:
-    keys: list[_Key] = [visit, (visit[0], None), (None, visit[1])]
+    keys: list[_Key] = [visit, (visit.subject, None), (None, visit.session)]
     key = next((key for key in keys if key in table.rows), None)
     if key is None or table.rows[key] is None:
         name = table.path.name.rpartition("_")[2]
@@ -221,13 +221,13 @@ def _tidy(covariates: Covariates, name: str, origins: dict[tuple[Visit, str], _T
     if doubtful:
         visit = next(visit for visit, cell in cells.items() if cell == doubtful)
         covariates.ambiguous[name] = (
-            f'{origins[visit, name].path}: "{doubtful}", the {name} of {visit[0]}, could be '
+            f'{origins[visit, name].path}: "{doubtful}", the {name} of {visit.subject}, could be '
             f"{doubtful.replace(',', '.')} or {re.sub('[.,]', '', doubtful)}. Write the column "
             "with decimal points, and without marks for thousands."
         )
         warnings.append(covariates.ambiguous[name])
     if any(origins[visit, name].by_session for visit in cells):
-        shared = Counter(visit[0] for visit in cells if not origins[visit, name].by_session)
+        shared = Counter(visit.subject for visit in cells if not origins[visit, name].by_session)
         if repeated := sorted(subject for subject, count in shared.items() if count > 1):
             warnings.append(
                 f'"{name}" is given by session, but not for {len(repeated)} subject(s), such as '

@@ -3,19 +3,17 @@
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qsmprep.errors import SetupError, suggest
 from qsmprep.group.cells import loose, number
 from qsmprep.group.formula import Formula, Variable
+from qsmprep.group.visits import Floats, Nesting
 from qsmprep.group.wording import first_few, quoted
-
-Floats = NDArray[np.float64]
 
 # The baseline that a reader expects, where the model names none.
 _CONTROLS = re.compile(
@@ -32,7 +30,7 @@ class Undetermined(SetupError):
 
 @dataclass(frozen=True)
 class Predictor:
-    """One column of the table, over the scans that enter the model."""
+    """One column of the table, over the scans or the observations of a model."""
 
     name: str
     cells: Sequence[str]
@@ -41,6 +39,12 @@ class Predictor:
     @property
     def numbers(self) -> Floats:
         return np.array(self.cells, float)
+
+    def observed(self, nesting: Nesting) -> "Predictor":
+        """A number that differs among a visit's scans is averaged, as their values are."""
+        if self.levels:
+            return replace(self, cells=[self.cells[scan] for scan in nesting.first_scans])
+        return replace(self, cells=[f"{mean:.12g}" for mean in nesting.means() @ self.numbers])
 
 
 @dataclass(frozen=True)
@@ -142,7 +146,7 @@ def build_design(formula: Formula, predictors: Mapping[str, Predictor]) -> Desig
     if count <= (needed := 1 + sum(prod(len(parts[n]) for n in term) for term in formula.terms)):
         many = [f'"{p.name}" has {len(p.levels)} levels' for p in predictors.values() if p.levels]
         raise Undetermined(
-            f"it has {needed} coefficients, which takes more than the {count} scan(s) that can "
+            f"it has {needed} coefficients, which takes more than the {count} visit(s) that can "
             f"enter it{' (' + ', '.join(many) + ')' if many else ''}. Use fewer terms."
         )
     coefficients, columns = [], [np.ones(count)]
@@ -178,7 +182,7 @@ def _columns(predictor: Predictor) -> dict[str, Floats]:
 def require_determined(matrix: Floats, coefficients: Sequence[Coefficient]) -> None:
     """Refuse a design with a column that follows from the others, and name them."""
     if len(matrix) <= matrix.shape[1]:
-        raise Undetermined(f"only {len(matrix)} scan(s) have a value.")
+        raise Undetermined(f"only {len(matrix)} visit(s) have a value, which is too few.")
     lengths = np.linalg.norm(matrix, axis=0)
     scaled = matrix / np.where(lengths > 0, lengths, 1)
     is_new = np.abs(np.diag(np.linalg.qr(scaled, mode="r"))) > 1e-7

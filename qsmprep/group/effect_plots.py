@@ -22,7 +22,7 @@ from qsmprep.group.axes import (
     plot,
     stripes,
 )
-from qsmprep.group.design import Floats
+from qsmprep.group.visits import Floats
 from qsmprep.reports.svg import element
 
 SIGNIFICANT = 0.05

@@ -1,18 +1,18 @@
 """A model fitted to each region and measure: the rows of ``effects.tsv``."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from qsmprep.errors import SetupError
 from qsmprep.group.columns import IDENTITY, QUALITY
 from qsmprep.group.covariates import Covariates
 from qsmprep.group.design import (
     Design,
-    Floats,
     Undetermined,
     build_design,
     lone_levels,
@@ -23,7 +23,8 @@ from qsmprep.group.formula import Formula, parse_formula
 from qsmprep.group.groups import Cells
 from qsmprep.group.notes import Notes
 from qsmprep.group.regional import RegionalValues
-from qsmprep.group.regression import Regression
+from qsmprep.group.regression import Fit, Regression
+from qsmprep.group.visits import Nesting
 
 Row = dict[str, Any]
 
@@ -36,16 +37,17 @@ class Model:
     method: str
     atlas: str
     entries: list[Entry]
-    design: Design
+    nesting: Nesting  # of the entries
+    design: Design  # of the observations
     rows: list[Row]
 
 
-def read_formula(text: str, covariates: Covariates) -> Formula:
+def read_formula(text: str, covariates: Covariates, entities: Collection[str]) -> Formula:
     """The model, if its columns can be trusted: a fit to misread cells would look no different."""
     for fault in covariates.unreadable:
         raise SetupError(f"No model can be fitted until this is mended. {fault}")
     own = [name for name in QUALITY if name not in IDENTITY or name == "session_id"]
-    formula = parse_formula(text, dict.fromkeys([*covariates.columns, *own]))
+    formula = parse_formula(text, dict.fromkeys([*covariates.columns, *own, *entities]))
     variables = dict(formula.variables)
     for name, variable in formula.variables.items():
         if name in covariates.ambiguous and not variable.categorical:
@@ -54,7 +56,8 @@ def read_formula(text: str, covariates: Covariates) -> Formula:
             )
         levels = covariates.columns.get(name, {}).get("Levels")
         cells = {cells[name] for cells in covariates.cells.values() if name in cells}
-        if isinstance(levels, dict) and cells <= levels.keys():  # the sidecar says they are codes
+        are_codes = isinstance(levels, dict) and cells <= levels.keys()  # as the sidecar says
+        if are_codes or (name in entities and name not in covariates.columns):
             variables[name] = replace(variable, categorical=True)
     return replace(formula, variables=variables)
 
@@ -78,7 +81,7 @@ def fit_models(
         first_omission, of = len(notes.omissions), f"the model of {atlas}"
         entries = _complete(formula, regional.entries, cells, covariates, notes)
         try:
-            design = _design(formula, entries, cells, warnings)
+            nesting, design = _design(formula, entries, cells, warnings)
         except Undetermined as error:
             gaps = notes.omissions[first_omission:]
             refusals.append(
@@ -103,13 +106,13 @@ def fit_models(
             "that the column note of effects.tsv marks so."
             for what in mixed
         ]
-        rows = _fit(design, entries, regional)
+        rows = _fit(design, nesting, entries, regional)
         recipes = ", ".join(sorted({entry.recipe or "" for entry in entries}))
         for row in rows:
             pools = [f"pools {what}" for what, hit in mixed.items() if row["measure"] in hit]
             note = "; ".join([*row["note"], *pools])
             row |= {"method": method, "atlas": atlas, "recipe": recipes, "note": note}
-        models.append(Model(formula, method, atlas, entries, design, rows))
+        models.append(Model(formula, method, atlas, entries, nesting, design, rows))
     if not models:
         raise SetupError(" ".join([refusals[0], *already_left_out]))
     notes.warnings += [*refusals, *dict.fromkeys(warnings)]
@@ -132,7 +135,7 @@ def _complete(
 
 def _design(
     formula: Formula, entries: Sequence[Entry], cells: Cells, warnings: list[str]
-) -> Design:
+) -> tuple[Nesting, Design]:
     if not entries:
         raise Undetermined("no scan has a value for each of its columns.")
     subjects = [entry.subject for entry in entries]
@@ -140,10 +143,16 @@ def _design(
         name: read_predictor(variable, [str(cells[e][name]) for e in entries], subjects, warnings)
         for name, variable in formula.variables.items()
     }
-    design = build_design(formula, predictors)
-    Regression(design.matrix, design.coefficients, np.array(subjects))  # or there are too few
-    warnings += lone_levels(design, subjects)
-    return design
+    categories = {
+        " × ".join(term): list(zip(*(predictors[name].cells for name in term), strict=True))
+        for term in formula.terms
+        if all(predictors[name].levels for name in term)
+    }
+    nesting = Nesting.of([entry.entities for entry in entries], categories)
+    design = build_design(formula, {name: p.observed(nesting) for name, p in predictors.items()})
+    Regression(design.matrix[nesting.observation], design.coefficients, nesting)  # or too few
+    warnings += lone_levels(design, [subjects[scan] for scan in nesting.first_scans])
+    return nesting, design
 
 
 def _mixtures(
@@ -161,12 +170,11 @@ def _mixtures(
     return found
 
 
-def _fit(design: Design, entries: Sequence[Entry], regional: RegionalValues) -> list[Row]:
-    from statsmodels.stats.multitest import fdrcorrection
-
+def _fit(
+    design: Design, nesting: Nesting, entries: Sequence[Entry], regional: RegionalValues
+) -> list[Row]:
     included = set(entries)
     chosen = np.array([entry in included for entry in regional.entries])
-    subjects = np.array([entry.subject for entry in entries])
     regressions: dict[bytes, Regression] = {}  # by which scans have a value
     rows = []
     for column, region in enumerate(regional.regions):
@@ -177,14 +185,15 @@ def _fit(design: Design, entries: Sequence[Entry], regional: RegionalValues) -> 
             note = [f"the label is poorly placed in {poor} scan(s)"] if poor else []
             try:
                 if (key := has.tobytes()) not in regressions:
-                    matrix = design.matrix[has]
-                    regressions[key] = Regression(matrix, design.coefficients, subjects[has])
-                results = list(_results(design, regressions[key], own[has]))
+                    matrix = design.matrix[nesting.observation[has]]
+                    regressions[key] = Regression(matrix, design.coefficients, nesting.among(has))
+                results = list(_results(design, regressions[key].fit(own[has])))
             except Undetermined as error:
                 results = [{}] * len(design.coefficients)
                 note.append(f"not fitted: {error}")
             shared = vars(region) | {"measure": measure, "note": note}
-            shared |= {"n": int(has.sum()), "n_subjects": len(np.unique(subjects[has]))}
+            shared |= {"n": int(has.sum()), "n_visits": len(np.unique(nesting.visit[has]))}
+            shared |= {"n_subjects": len(np.unique(nesting.subject[has]))}
             rows += [
                 shared | {"term": coefficient.term, "baseline": coefficient.baseline} | result
                 for coefficient, result in zip(design.coefficients, results, strict=True)
@@ -194,19 +203,19 @@ def _fit(design: Design, entries: Sequence[Entry], regional: RegionalValues) -> 
         if "p" in row:
             families[row["measure"], row["term"]].append(row)
     for family in families.values():
-        for row, corrected in zip(family, fdrcorrection([r["p"] for r in family])[1], strict=True):
-            row["p_fdr"] = float(corrected)
+        corrected = stats.false_discovery_control([row["p"] for row in family])
+        for row, p_fdr in zip(family, np.atleast_1d(corrected).tolist(), strict=True):
+            row["p_fdr"] = p_fdr
     return rows
 
 
-def _results(design: Design, regression: Regression, values: Floats) -> Iterator[Row]:
-    fit = regression.fit(values)
+def _results(design: Design, fit: Fit) -> Iterator[Row]:
     each = zip(
         design.coefficients, fit.estimate, fit.se, fit.half_width, fit.df, fit.p, strict=True
     )
     for coefficient, estimate, se, half_width, df, p in each:
         spread = coefficient.spread
-        yardstick = fit.residual_sd if spread is None else values.std(ddof=1) / spread
+        yardstick = fit.residual_sd if spread is None else fit.values.std(ddof=1) / spread
         yield {
             "estimate": estimate,
             "ci_low": estimate - half_width,
@@ -216,5 +225,5 @@ def _results(design: Design, regression: Regression, values: Floats) -> Iterator
             "se": se,
             "t": estimate / se,
             "df": df,
-            "model": "mixed" if regression.has_random_intercept else "linear",
+            "model": "mixed" if fit.is_mixed else "linear",
         }

@@ -7,7 +7,7 @@ import numpy as np
 
 from qsmprep.derivatives.record import MapRecord
 from qsmprep.derivatives.runs import Run
-from qsmprep.group.covariates import Visit
+from qsmprep.group.visits import Visit
 
 _SEPARATIONS = {"R2'": "with R2", "R2*": "without R2"}
 
@@ -25,12 +25,16 @@ class Entry:
         return self.run.record.name
 
     @property
+    def entities(self) -> dict[str, str]:
+        return self.run.record.entities
+
+    @cached_property
     def visit(self) -> Visit:
-        return visit_of(self.run)
+        return Visit.of(self.entities)
 
     @property
     def subject(self) -> str:
-        return self.visit[0]
+        return self.visit.subject
 
     @cached_property
     def recipe(self) -> str | None:
@@ -72,8 +76,3 @@ class Entry:
     def outputs(self, ending: str) -> list[str]:
         own = self.map.files if self.map else ()
         return [path for path in self.run.outputs(ending) if path in own]
-
-
-def visit_of(run: Run) -> Visit:
-    session = run.record.entities.get("ses")
-    return run.record.name.partition("_")[0], session and f"ses-{session}"

@@ -57,7 +57,8 @@ def groupings(formula: Formula | None, cells: Cells) -> list[Grouping]:
         if 1 < len(predictor.levels) <= MOST_GROUPS:
             of = dict(zip(known, predictor.cells, strict=True))
             found.append(Grouping(variable.column, predictor.levels, of))
-    asked = [own for own in found if loose(own.column) not in _NUISANCES]
+    entities = {key for entry in cells for key in entry.entities}
+    asked = [own for own in found if loose(own.column) not in {*_NUISANCES, *entities}]
     return sorted(asked, key=lambda own: own.column == "session_id") or found[:1]
 
 
@@ -66,6 +67,8 @@ def confounds(grouping: Grouping, rows: Cells, adjusted_for: Sequence[str]) -> I
 
     ``rows`` are those of the quality table, for the maps of one method.
     """
+    if any(grouping.column in entry.entities for entry in rows):  # acquisitions are meant to differ
+        return
 
     def by_group(column: str) -> dict[str, list[list[Any]]]:
         """The values of each subject in each group."""

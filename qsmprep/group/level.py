@@ -23,6 +23,7 @@ from qsmprep.group.recipes import mixed_labels, mixed_recipes, mixed_separations
 from qsmprep.group.regional import RegionalValues
 from qsmprep.group.tables import (
     MapTable,
+    entity_columns,
     quality_files,
     quality_row,
     read_map_tables,
@@ -63,9 +64,10 @@ def run_group(
     usable = cohort.usable(entries, notes, include_do_not_use=include_do_not_use)
     covariates = read_covariates(bids_dir, [entry.visit for entry in entries], notes.warnings)
     cohort.note_the_unprocessed(bids_dir, covariates.without_results, all_runs, wanted, notes)
-    formula = None if model is None else read_formula(model, covariates)
+    entities = entity_columns(entries)
+    formula = None if model is None else read_formula(model, covariates, entities)
 
-    quality = {entry: quality_row(entry) for entry in entries}
+    quality = {entry: quality_row(entry, entities) for entry in entries}
     cells = {entry: covariates.beside(quality[entry], entry.visit) for entry in usable}
     tables = read_map_tables(entries, notes)
     atlases = _by_atlas([table for table in tables if table.entry in cells])

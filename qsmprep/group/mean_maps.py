@@ -3,10 +3,10 @@
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 import nibabel as nib
@@ -25,6 +25,7 @@ from qsmprep.group.entry import Entry
 from qsmprep.group.groups import Grouping
 from qsmprep.group.notes import Notes
 from qsmprep.group.recipes import commonest, differences
+from qsmprep.group.visits import Visit, run_of
 
 # The maps that have their values in the same voxels, by their desc; χ itself has none.
 _FAMILIES = {"χ": ("",), "separated": ("paramagnetic", "diamagnetic")}
@@ -43,25 +44,30 @@ class MeanMap:
     files: dict[str, bytes]  # by name, with each sidecar before its image
 
 
-@dataclass
+class _Maps(NamedTuple):
+    """A family's maps, of one scan or averaged over several."""
+
+    values: Volume  # the first axis counts the family's maps
+    counts: NDArray[Any]  # of the values behind each voxel; without any, it is no part of a mean
+    entries: list[Entry]
+
+
 class _Mean:
     """A running mean of maps that counts, in each voxel, only those that have a value there."""
 
-    total: NDArray[Any]  # the first axis counts the family's maps
-    count: NDArray[np.int32]
-    entries: list[Entry] = field(default_factory=list)
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self._total, self._count = np.zeros(shape), np.zeros(shape[1:], np.int32)
+        self._entries: list[Entry] = []
 
-    @classmethod
-    def like(cls, maps: Volume, dtype: type) -> "_Mean":
-        return cls(np.zeros(maps.shape, dtype), np.zeros(maps.shape[1:], np.int32))
+    def add(self, maps: _Maps) -> None:
+        has_value = maps.counts > 0
+        np.add(self._total, maps.values, out=self._total, where=has_value)
+        self._count += has_value
+        self._entries += maps.entries
 
-    def add(self, maps: Volume, valued: NDArray[np.bool_], entries: Sequence[Entry]) -> None:
-        np.add(self.total, maps, out=self.total, where=valued)
-        self.count += valued
-        self.entries += entries
-
-    def values(self) -> Volume:
-        return (self.total / np.maximum(self.count, 1)).astype(np.float32)
+    def result(self) -> _Maps:
+        values = (self._total / np.maximum(self._count, 1)).astype(np.float32)
+        return _Maps(values, self._count, self._entries)
 
 
 def mean_maps(
@@ -104,7 +110,8 @@ def mean_maps(
                 assert geometry
                 named = {"group": labels.get(level or "", ""), "space": space, "res": resolution}
                 who = {grouping.column: level} if grouping and level else {}
-                yield from _finished(means.pop(level), geometry, sources, parts, named, who, where)
+                mean = means.pop(level).result()
+                yield from _finished(mean, geometry, sources, parts, named, who, where)
 
 
 def _keep_one_separation(sources: dict[Entry, list[str]], notes: Notes, of: str) -> None:
@@ -117,11 +124,11 @@ def _keep_one_separation(sources: dict[Entry, list[str]], notes: Notes, of: str)
 def _average(
     sources: dict[Entry, list[str]], grouping: Grouping | None, notes: Notes, of: str
 ) -> tuple[dict[str | None, _Mean], Geometry | None]:
-    """By level, and under None of all. A subject with more scans weighs no more."""
+    """By level, and under None of all. A subject or a visit with more scans weighs no more."""
     means: dict[str | None, _Mean] = {}
     geometry, first = None, ""
     for _, of_subject in groupby(sources, lambda entry: entry.subject):
-        subject: dict[str | None, _Mean] = {}
+        subject = defaultdict[str | None, list[_Maps]](list)
         for entry in of_subject:
             files = [notes.read(entry, path, of) for path in sources[entry]]
             if not all(files):
@@ -133,21 +140,33 @@ def _average(
                 continue
             maps = np.array([values for values, _ in loaded])
             # One separated map may well be 0 in a voxel, but both only where χ has no value.
-            valued = (maps != 0).any(axis=0) & np.isfinite(maps).all(axis=0)
+            has_value = (maps != 0).any(axis=0) & np.isfinite(maps).all(axis=0)
             for level in {None, grouping.of.get(entry.name) if grouping else None}:
-                subject[level] = subject.get(level) or _Mean.like(maps, np.float32)
-                subject[level].add(maps, valued, [entry])
+                subject[level].append(_Maps(maps, has_value, [entry]))
             if grouping and entry.name not in grouping.of:
                 notes.leave_out(entry, "the groups' mean maps", f"no value for {grouping.column}")
-        for level, own in subject.items():
-            means[level] = means.get(level) or _Mean.like(own.total, np.float64)
-            values = own.values() if len(own.entries) > 1 else own.total
-            means[level].add(values, own.count > 0, own.entries)
+        for level, scans in subject.items():
+            means[level] = means.get(level) or _Mean(scans[0].values.shape)
+            means[level].add(_nested_mean(scans, (Visit.of, run_of, stem)))
     return means, geometry
 
 
+def _nested_mean(
+    scans: Sequence[_Maps], units: Sequence[Callable[[Mapping[str, str]], Hashable]]
+) -> _Maps:
+    """The mean over the first of the units, each of which is the mean over the next."""
+    if len(scans) == 1:
+        return scans[0]
+    by_unit, mean = defaultdict(list), _Mean(scans[0].values.shape)
+    for scan in scans:
+        by_unit[units[0](scan.entries[0].entities)].append(scan)
+    for own in by_unit.values():
+        mean.add(_nested_mean(own, units[1:]))
+    return mean.result()
+
+
 def _finished(
-    mean: _Mean,
+    mean: _Maps,
     geometry: Geometry,
     sources: dict[Entry, list[str]],
     parts: Sequence[str],
@@ -158,7 +177,7 @@ def _finished(
     first, subjects = mean.entries[0], len({entry.subject for entry in mean.entries})
     assert first.map
     method, entities = first.map.method, {key: label for key, label in named.items() if label}
-    for place, (part, chi) in enumerate(zip(parts, mean.values(), strict=True)):
+    for place, (part, chi) in enumerate(zip(parts, mean.values, strict=True)):
         digests = {
             f"bids::{quote(path := sources[entry][place], '/+')}": entry.run.record.outputs[path]
             for entry in mean.entries
@@ -168,14 +187,15 @@ def _finished(
             "no subject has a value.",
             "Units": "ppm",
             "SkullStripped": True,
-            "EstimationAlgorithm": "Each subject's maps were averaged, and then the subjects with "
-            "equal weights, in each voxel over those that have a value there.",
+            "EstimationAlgorithm": "Each visit's maps were averaged, then each subject's visits, "
+            "and then the subjects, in each voxel over those that have a value there.",
             "Method": method,
             "Recipe": first.recipe,
             "ReferenceRegion": first.map.recipe.reference,
             **({"Separation": first.separation} if part else {}),
             **({"Group": group} if group else {}),
             "NumberOfSubjects": subjects,
+            "NumberOfVisits": len({entry.visit for entry in mean.entries}),
             "Sources": list(digests),
             "SourcesSHA256": digests,
             "Versions": versions(),
@@ -188,7 +208,7 @@ def _finished(
             f"{of_mean}_Chimap.json": json_bytes(sidecar),
             f"{of_mean}_Chimap.nii.gz": _compressed(chi, geometry),
             f"{of_count}_stat.json": json_bytes(sidecar | _COUNT_SIDECAR),
-            f"{of_count}_stat.nii.gz": _compressed(mean.count, geometry),
+            f"{of_count}_stat.nii.gz": _compressed(mean.counts, geometry),
         }
         what = f"{part.capitalize()} χ in {where}".strip()
         what += "" if method == "default" else f", {method}"

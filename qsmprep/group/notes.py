@@ -4,8 +4,8 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from qsmprep.group.covariates import Visit
 from qsmprep.group.entry import Entry
+from qsmprep.group.visits import Visit
 from qsmprep.group.wording import first_few
 
 EVERYTHING = "everything"
@@ -25,7 +25,7 @@ class Omission(NamedTuple):
 
     @property
     def who(self) -> str:
-        return self.acquisition or "_".join(filter(None, (self.participant_id, self.session_id)))
+        return self.acquisition or Visit(self.participant_id, self.session_id).name
 
 
 @dataclass

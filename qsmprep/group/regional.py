@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from qsmprep.group.design import Floats
 from qsmprep.group.entry import Entry
 from qsmprep.group.tables import MapTable
+from qsmprep.group.visits import Floats
 
 VOLUME = "volume_mm3"
 # With less of a region in the map, its value is that of another, smaller region.

@@ -1,34 +1,33 @@
-"""One linear model, with a random intercept for each subject where scans are repeated.
+"""One linear model of visits, which knows what they have in common.
 
-An orthogonal change of rows turns a subject's n scans into their mean and n − 1 contrasts. The
-rows are then independent, with variance σ² (1 + ratio × n) for the mean and σ² for a contrast, so
-the mixed model is weighted least squares once REML has found that one ratio. This gives the
-estimates of statsmodels' MixedLM in a small part of its time (docs/validation/group.md), and
-allows Satterthwaite's degrees of freedom, where MixedLM's z-test is too bold for a small study.
+A visit's scans are averaged. The covariance of those means has a part for subjects and one for
+visits, and where visits differ in their number of runs, one for runs. Parts that the study cannot
+tell apart are one, so one visit a subject, with equally many runs, gives ordinary least squares.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import linalg, optimize, sparse, stats
+from scipy import sparse, stats
 
-from qsmprep.group.design import Coefficient, Floats, Undetermined, require_determined
+from qsmprep.group.design import Coefficient, Undetermined, require_determined
+from qsmprep.group.reml import MixedModel
+from qsmprep.group.visits import Codes, Floats, Nesting, averaging
 
 CONFIDENCE = 0.95
-# The likelihood may have two peaks, so a coarse search of the ratio comes first.
-_LOG_RATIOS = np.linspace(-18, 18, 37)
 
 
 @dataclass(frozen=True)
 class Fit:
     """An entry of each array for each coefficient; the intercept is left out."""
 
+    values: Floats  # those of the observations
     estimate: Floats
     se: Floats
     df: Floats
-    residual_sd: float  # of one scan about the model, between and within subjects together
+    residual_sd: float  # of one observation about the model, between and within subjects together
+    is_mixed: bool
 
     @property
     def p(self) -> Floats:
@@ -40,94 +39,76 @@ class Fit:
 
 
 class Regression:
-    """A design and its subjects, to which any number of measures can be fitted."""
+    """A design with a row for each scan, to which any number of measures can be fitted."""
 
-    def __init__(
-        self, matrix: Floats, coefficients: Sequence[Coefficient], subjects: NDArray[np.str_]
-    ) -> None:
+    def __init__(self, matrix: Floats, coefficients: Sequence[Coefficient], nesting: Nesting):
+        matrix, subjects = matrix[nesting.first_scans], nesting.subject[nesting.first_scans]
         require_determined(matrix, coefficients)
-        self._rotation, self._loading = _means_and_contrasts(subjects)
-        self.subjects = int(np.count_nonzero(self._loading))
-        self.has_random_intercept = self.subjects < len(matrix)
-        self._lengths = np.linalg.norm(matrix, axis=0)
-        self._matrix = self._rotation @ (matrix / self._lengths)
-        contrasts = self._matrix * (self._loading == 0)[:, None]
-        between = matrix.shape[1] - int(np.linalg.matrix_rank(contrasts, tol=1e-7))
-        self._between_df = self.subjects - between
-        if self._between_df < 1:
-            raise Undetermined(
-                f"{between} of its coefficients compare subjects, which takes more than the "
-                f"{self.subjects} subject(s) that can enter it. Use fewer terms."
-            )
+        _require_subjects(matrix, subjects)
+        self._basis, triangle = np.linalg.qr(matrix)
+        self._to_coefficients = np.linalg.inv(triangle)[1:]
+        self._means = nesting.means()
 
-    def fit(self, values: Floats) -> Fit:
-        from statsmodels.regression.linear_model import WLS
+        parts = covariance_parts(nesting)
+        self._mean_diagonals = np.array([part.diagonal().mean() for part in parts.values()])
 
-        if np.ptp(values) == 0:
-            raise Undetermined("all scans have the same value.")
-        rotated = self._rotation @ ((values - values.mean()) / values.std())
-        ratio = self._reml_ratio(rotated) if self.has_random_intercept else 0.0
-        weights = 1 / (1 + ratio * self._loading)
-        fitted = WLS(rotated, self._matrix, weights=weights, hasconst=False).fit()
-        if not fitted.scale * (1 + ratio) > 1e-16:
-            raise Undetermined("the model leaves no scatter to judge its effects by.")
-        df = np.full(len(self._lengths), fitted.df_resid)
-        if self.has_random_intercept:
-            df = np.clip(self._satterthwaite_df(weights, fitted.normalized_cov_params), 1, df)
-        scale = fitted.scale
-        if ratio > np.exp(_LOG_RATIOS[-1]):
-            # Each subject's scans agree exactly, as the volumes of one segmentation do.
-            scale = fitted.ssr / self._between_df
-        units = values.std() / self._lengths
-        return Fit(
-            (fitted.params * units)[1:],
-            (np.sqrt(scale * np.diag(fitted.normalized_cov_params)) * units)[1:],
-            df[1:],
-            float(values.std() * np.sqrt(scale * (1 + ratio))),
+        # How far runs lie from their visit's mean tells their variance. That enters as rows of
+        # its own, one for each degree of freedom, with neither effects nor a subject in common.
+        to_runs, observation = nesting.run_means()
+        self._deviations = to_runs - self._means[observation]
+        self._repeats = (len(observation) - len(matrix)) * ("run" in parts)
+        repeats = sparse.eye_array(self._repeats)
+        self._model = MixedModel(
+            [sparse.block_diag([own, repeats * (name == "run")]) for name, own in parts.items()],
+            np.append(subjects, subjects.max() + 1 + np.arange(self._repeats)),
         )
 
-    def _reml_ratio(self, rotated: Floats) -> float:
-        """The variance between subjects over that within them."""
-        loadings, counts = np.unique(self._loading, return_counts=True)
-        both = np.column_stack([self._matrix, rotated])
-        products = np.array([(own := both[self._loading == n]).T @ own for n in loadings])
-        residual_df = len(both) - self._matrix.shape[1]
-
-        def deviance(log_ratio: Floats) -> Floats:
-            variances = 1 + np.multiply.outer(np.exp(log_ratio), loadings)
-            weighted = np.tensordot(1 / variances, products, 1)
-            of_design = np.linalg.slogdet(weighted[..., :-1, :-1])[1]
-            log_residual = np.maximum(np.linalg.slogdet(weighted)[1] - of_design, -700)
-            return residual_df * log_residual + of_design + np.log(variances) @ counts
-
-        best = _LOG_RATIOS[np.argmin(deviance(_LOG_RATIOS))]
-        found = optimize.minimize_scalar(deviance, bounds=(best - 1, best + 1), method="bounded")
-        return float(np.exp(found.x))
-
-    def _satterthwaite_df(self, weights: Floats, covariance: Floats) -> Floats:
-        """From the expected information on the two variances, within and between subjects."""
-        whitened = self._matrix * np.sqrt(weights)[:, None]
-        slopes = np.array([weights, weights * self._loading])  # of each row's log variance
-        slopes /= slopes.max(axis=1, keepdims=True)
-        leverage = np.sum(whitened @ covariance * whitened, axis=1)
-        changes = np.array([covariance @ (whitened.T * slope) @ whitened for slope in slopes])
-        information = (slopes * (1 - 2 * leverage)) @ slopes.T
-        information += np.einsum("aij,bji->ab", changes, changes)
-        gradient = np.einsum("aij,ji->ai", changes, covariance)
-        uncertainty = np.sum(gradient * (np.linalg.pinv(information, 1e-10) @ gradient), axis=0)
-        return np.diag(covariance) ** 2 / np.maximum(uncertainty, 1e-300)
+    def fit(self, of_scans: Floats) -> Fit:
+        values = self._means @ of_scans
+        if np.ptp(values) <= 1e-12 * np.abs(values).max():
+            raise Undetermined("all visits have the same value.")
+        projected = self._basis.T @ values
+        residuals, df = values - self._basis @ projected, len(values) - len(projected)
+        if not (sd := np.sqrt(residuals @ residuals / df)) > 1e-8 * values.std():
+            raise Undetermined("the model leaves no scatter to judge its effects by.")
+        run_sd = np.linalg.norm(self._deviations @ of_scans) / np.sqrt(max(self._repeats, 1))
+        found = self._model.fit(
+            np.pad(self._basis, [(0, self._repeats), (0, 0)]),
+            np.append(residuals, [run_sd] * self._repeats) / sd,
+            self._to_coefficients,
+        )
+        return Fit(
+            values,
+            self._to_coefficients @ projected + sd * found.contrasts,
+            sd * found.se,
+            np.clip(found.df, 1, df),
+            float(sd * np.sqrt(found.variances @ self._mean_diagonals)),
+            is_mixed=len(self._mean_diagonals) > 1,
+        )
 
 
-def _means_and_contrasts(subjects: NDArray[np.str_]) -> tuple[sparse.csr_array, Floats]:
-    """The orthogonal matrix, and how often each new row holds the variance between subjects."""
-    order = np.argsort(subjects, kind="stable")
-    sizes = np.unique(subjects, return_counts=True)[1]
-    starts = np.cumsum(sizes) - sizes
-    blocks, loading, scans = [], [], []
-    for size in np.unique(sizes):
-        own = starts[sizes == size]
-        blocks.append(sparse.kron(sparse.eye_array(len(own)), linalg.helmert(size, full=True)))
-        loading.append(np.tile(size * np.eye(size)[0], len(own)))
-        scans.append(order[np.add.outer(own, np.arange(size))].ravel())
-    rotation = sparse.csr_array(sparse.block_diag(blocks))[:, np.argsort(np.concatenate(scans))]
-    return rotation, np.concatenate(loading)
+def covariance_parts(nesting: Nesting) -> dict[str, sparse.csr_array]:
+    """By what scatters. A part that is a multiple of an earlier one is left out."""
+    means, parts = nesting.means(), dict[str, sparse.csr_array]()
+    units = {"subject": nesting.subject, "visit": nesting.visit, **nesting.by_level}
+    for name, codes in (units | {"observation": nesting.observation, "run": nesting.run}).items():
+        part = _shared(means, codes)
+        if all(abs(part / part.max() - own).max() > 1e-9 for own in parts.values()):
+            parts[name] = part
+    return parts
+
+
+def _shared(means: sparse.csr_array, codes: Codes) -> sparse.csr_array:
+    """The observations' covariance, if the scans with each code share a deviation of variance 1."""
+    loadings = means @ sparse.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
+    return loadings @ loadings.T
+
+
+def _require_subjects(matrix: Floats, subjects: Codes) -> None:
+    within = (matrix - (averaging(subjects) @ matrix)[subjects]) / np.linalg.norm(matrix, axis=0)
+    between = matrix.shape[1] - int(np.linalg.matrix_rank(within, tol=1e-7))
+    if between >= (count := subjects.max() + 1):
+        raise Undetermined(
+            f"{between} of its coefficients compare subjects, which takes more than the {count} "
+            "subject(s) that can enter it. Use fewer terms."
+        )

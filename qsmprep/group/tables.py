@@ -33,16 +33,24 @@ def table_files(name: str, described: Columns, rows: Iterable[Any]) -> dict[str,
     return {f"{name}.json": json_bytes(described), f"{name}.tsv": tsv_bytes(list(described), rows)}
 
 
-def quality_row(entry: Entry) -> dict[str, Any]:
+def entity_columns(entries: Sequence[Entry]) -> Columns:
+    """Those of the entities that tell a visit's scans apart, such as ``acq`` and ``run``."""
+    keys = {key for entry in entries for key in entry.entities} - {"sub", "ses"}
+    return {key: {"Description": f"The scan's label of {key}-, or none."} for key in sorted(keys)}
+
+
+def quality_row(entry: Entry, entities: Iterable[str]) -> dict[str, Any]:
     """A map that was not made has no values."""
-    row = _identity(entry) | {"scan_protocol": entry.protocol, "tilt_deg": entry.tilt_deg}
+    row = {key: entry.entities.get(key, "none") for key in entities} | _identity(entry)
+    row |= {"scan_protocol": entry.protocol, "tilt_deg": entry.tilt_deg}
     if entry.map:
         row |= {"warnings": len(entry.map.warnings), **(entry.map.measures or {})}
     return row
 
 
 def quality_files(rows: Mapping[Entry, dict[str, Any]], covariates: Covariates) -> dict[str, bytes]:
-    return _joined("quality", columns.QUALITY, [(*own, [{}]) for own in rows.items()], covariates)
+    described = columns.QUALITY | entity_columns(list(rows))
+    return _joined("quality", described, [(*own, [{}]) for own in rows.items()], covariates)
 
 
 def stacked_files(
@@ -120,7 +128,7 @@ def _joined(
 def _identity(entry: Entry) -> dict[str, Any]:
     return {
         "participant_id": entry.subject,
-        "session_id": entry.visit[1],
+        "session_id": entry.visit.session,
         "acquisition": entry.name,
         "method": entry.method,
         "verdict": entry.verdict,

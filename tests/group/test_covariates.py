@@ -2,9 +2,10 @@ import pytest
 
 from qsmprep.group.cells import with_decimal_points
 from qsmprep.group.covariates import read_covariates
+from qsmprep.group.visits import Visit
 
-ONE, TWO = ("sub-01", None), ("sub-02", None)
-A1, A2, B1, B2 = [(sub, ses) for sub in ("sub-01", "sub-02") for ses in ("ses-1", "ses-2")]
+ONE, TWO = Visit("sub-01", None), Visit("sub-02", None)
+A1, A2, B1, B2 = [Visit(sub, ses) for sub in ("sub-01", "sub-02") for ses in ("ses-1", "ses-2")]
 
 
 @pytest.fixture
@@ -99,7 +100,7 @@ def test_one_age_for_two_sessions_is_pointed_out(read):
 
 
 def test_an_id_is_not_guessed_between_two_subjects(read):
-    visits = [ONE, ("sub-001", None), TWO]
+    visits = [ONE, Visit("sub-001", None), TWO]
     covariates, warnings = read(visits, {"participants.tsv": "participant_id\tx\n1\ta\n2\tb\n"})
     assert list(covariates.cells.values()) == [{}, {}, {"x": "b"}]
     assert "such as sub-2 for sub-02" in warnings

@@ -55,7 +55,7 @@ def test_with_an_interaction_a_group_is_compared_at_the_mean_age():
         ("g + age", {"g": "a " * 8}, 'every scan .* has "a" in "g"'),
         ("g + s", {"g": "a b " * 4, "s": "x y " * 4}, r"s\[y\] follows from g\[b\]"),
         ("g * s", {"g": "a a b " * 3, "s": "x y x " * 3}, r"no scan has g\[b\]:s\[y\]"),
-        ("C(age)", {}, '8 coefficients.*8 scan.*"age" has 8 levels'),
+        ("C(age)", {}, '8 coefficients.*8 visit.*"age" has 8 levels'),
         ("x", {"x": AGE.replace("72", "89+")}, r'holds numbers, but "89\+" for sub-2'),
         ("C(g, c)", {"g": "a b " * 4}, 'baseline "c".*Choose from: a, b'),
     ],

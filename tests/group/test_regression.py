@@ -4,12 +4,14 @@ from scipy import stats
 
 from qsmprep.group.design import Coefficient, Undetermined
 from qsmprep.group.regression import Regression
+from qsmprep.group.visits import Nesting
 
 
 def regression(subjects, *columns):
     matrix = np.column_stack([np.ones(len(subjects)), *columns])
     coefficients = [Coefficient(f"x{n}", "", None) for n in range(len(columns))]
-    return Regression(matrix, coefficients, np.asarray(subjects, str))
+    visits = [{"sub": str(subject), "ses": str(n)} for n, subject in enumerate(subjects)]
+    return Regression(matrix, coefficients, Nesting.of(visits, {}))
 
 
 def test_two_groups_give_students_t_test_and_cohens_d():
@@ -60,6 +62,46 @@ def test_a_small_unbalanced_study_finds_one_effect_in_twenty_by_chance():
         [model.fit(rng.normal(0, 2, 8)[subjects] + rng.normal(size=16)).p for _ in range(800)]
     )
     assert np.mean(p < 0.05, axis=0) == pytest.approx([0.05, 0.05], abs=0.02)
+
+
+def test_visits_with_unequal_runs_give_the_estimates_of_a_nested_mixedlm():
+    import pandas as pd
+    import statsmodels.formula.api as smf
+
+    rng = np.random.default_rng(0)
+    scans = pd.DataFrame(
+        [
+            {"sub": n, "ses": visit, "run": run, "group": n % 2, "y": level + rng.normal()}
+            for n, own in enumerate(rng.normal(0, 2, 16))
+            for visit, level in enumerate(rng.normal(own, 1, 1 + n % 3))
+            for run in range(rng.integers(1, 4))
+        ]
+    )
+    nested = {"groups": "sub", "re_formula": "1", "vc_formula": {"visit": "0 + C(ses)"}}
+    other = smf.mixedlm("y ~ group + ses", scans, **nested).fit(method="powell", ftol=1e-10)
+    nesting = Nesting.of(scans[["sub", "ses", "run"]].astype(str).to_dict("records"), {})
+    fit = Regression(other.model.exog, [], nesting).fit(other.model.endog)
+    assert fit.estimate == pytest.approx(other.fe_params.to_numpy()[1:], rel=1e-3)
+    assert fit.se == pytest.approx(other.bse_fe.to_numpy()[1:], rel=0.05)
+
+
+def test_values_that_agree_exactly_within_visits_or_subjects_are_fitted():
+    rng = np.random.default_rng(0)
+    for _ in range(30):
+        scans = [
+            {"sub": str(n), "ses": str(visit), "acq": acq, "run": str(run)}
+            for n in range(6)
+            for visit in range(rng.integers(1, 4))
+            for acq in "ab"[: 2 if n < 3 else rng.integers(1, 3)]
+            for run in range(rng.integers(1, 3))
+        ]
+        is_b = [scan["acq"] == "b" for scan in scans]
+        nesting = Nesting.of(scans, {"acq": is_b})
+        matrix = np.column_stack([np.ones(len(scans)), nesting.subject % 2, is_b])
+        model, own = Regression(matrix, [], nesting), rng.normal(900, 90, len(scans))
+        exact = stats.ttest_ind(own[1:6:2], own[:6:2]).pvalue
+        assert model.fit(own[nesting.subject]).p == pytest.approx([exact, 1], abs=1e-3)
+        assert model.fit(own[nesting.visit]).p[1] > 0.9
 
 
 def test_a_copy_of_each_scan_adds_no_evidence():

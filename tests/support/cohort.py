@@ -4,7 +4,9 @@ import csv
 import gzip
 import hashlib
 import json
+from collections import defaultdict
 from dataclasses import replace
+from functools import cache
 
 import nibabel as nib
 import numpy as np
@@ -29,6 +31,7 @@ SCAN = {
 }
 RUINED = (Decision("motion", "found", warning="The head moved.", do_not_use=True),)
 PLANTED_PPM = 0.01
+RUNS = ("run-1", "run-1 run-2", "run-1 run-2 run-3")
 
 
 def add_acquisition(
@@ -151,6 +154,58 @@ def simulate_tables(
             write_table(root / f"sub-{label}" / f"sub-{label}_sessions.tsv", rows)
     write_table(root / "participants.tsv", people)
     return root / "out"
+
+
+def simulate_null(
+    root,
+    regions,
+    *,
+    subjects=(12, 12),
+    visits=((2,), (2,)),
+    scans=(RUNS, RUNS),
+    sd_ppb=(5, 3, 1),
+    slope_sd_ppb=0,
+    seed=0,
+):
+    """``root`` and ``root/out``, where each region is a study of its own in which nothing differs.
+
+    For controls and for patients: how many there are, the numbers of visits that they have in
+    turn, and the sets of scans that a visit draws from. ``sd_ppb`` is the scatter of subjects,
+    visits and runs. Each subject and each visit also has 2 ppb of its own in each acquisition.
+    """
+    rng, people = np.random.default_rng(seed), []
+    deviation = cache(lambda *what: rng.normal(size=regions))
+    for group, count, numbers, sets in zip(
+        ("control", "patient"), subjects, visits, scans, strict=True
+    ):
+        for n in range(count):
+            sub = f"{group}{n}"
+            people.append({"participant_id": f"sub-{sub}", "group": group})
+            for visit in range(numbers[n % len(numbers)]):
+                for scan in sets[rng.integers(len(sets))].split():
+                    own = dict(part.split("-") for part in scan.split("_"))
+                    acq, run = own.get("acq"), own.get("run")
+                    units = [(sub,), (sub, visit), (sub, visit, acq, run)]
+                    ppb = np.dot(sd_ppb, [deviation(*unit) for unit in units])
+                    ppb += 2 * bool(acq) * (deviation(sub, acq) + deviation(sub, visit, acq))
+                    ppb += slope_sd_ppb * visit * deviation(sub, "slope")
+                    ppb += rng.normal(50, 0.1, regions)  # reconstructions hardly differ
+                    add_acquisition(
+                        root / "out",
+                        {"sub": sub, "ses": str(visit + 1), **own},
+                        [(f"region{index}", chi) for index, chi in enumerate(ppb / 1000)],
+                        snr=rng.normal(30, 2),
+                    )
+    write_table(root / "participants.tsv", people)
+    return root / "out"
+
+
+def false_positives(output_dir):
+    """The share of regions with p < 0.05, by term."""
+    p = defaultdict(list)
+    for row in group_table(output_dir, "effects"):
+        p[row["term"]].append(float(row["p"]))
+    return {term: np.mean(np.less(own, 0.05)) for term, own in p.items()}
 
 
 def simulate_scans(root, subjects, *, spread_ppm=0.003, seed=0):
