@@ -12,6 +12,7 @@ Query = Mapping[str, Any]
 Filters = Mapping[str, Query]
 
 _QUERIES = {"gre": "gre", "megre": "gre", "t2starw": "gre", "swi": "gre", "t1w": "t1w"}
+_OF_FILES = ("datatype", "suffix", "extension", "echo", "part", "coil")
 # How PyBIDS's Query members read once they are written to JSON.
 _ANY, _NONE, _OPTIONAL = ("*", "<Query.ANY", "<Query.REQUIRED"), "<Query.NONE", "<Query.OPTIONAL"
 
@@ -48,7 +49,19 @@ def checked_filters(content: Mapping[str, Any], source: str) -> dict[str, dict[s
 
 
 def matches(image: DatasetImage, query: Query) -> bool:
-    entities = {**image.entities, "coil": image.name.labels.get("coil")}
+    return _satisfy({**image.entities, "coil": image.name.labels.get("coil")}, query)
+
+
+def name_matches(name: str, query: Query) -> bool:
+    """Whether an acquisition such as ``sub-01_run-2`` passes, as far as its name tells."""
+    from bids.layout import parse_file_entities
+
+    told = {entity: wanted for entity, wanted in query.items() if entity not in _OF_FILES}
+    entities = told and parse_file_entities(f"/{name}", entities=known_entities().values())
+    return _satisfy(entities, told)
+
+
+def _satisfy(entities: Mapping[str, Any], query: Query) -> bool:
     return all(
         any(_accepts(entity, label, entities.get(entity)) for label in _listed(wanted))
         for entity, wanted in query.items()
