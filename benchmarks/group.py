@@ -121,7 +121,7 @@ def repeats(folder: Path) -> Iterator[str]:
         ("2 reconstructions", by_visit, (12, 12), twice, (recs, recs)),
         ("1 to 3 runs", by_visit, (18, 9), mixed, (RUNS, RUNS)),
         ("1 to 3 runs", by_visit, (4, 4), mixed, (RUNS, RUNS)),
-        ("1 to 3 runs", by_visit, (18, 6), ((1, 2), (3,)), (RUNS, RUNS)),
+        ("1 to 3 runs", by_visit, (18, 6), ((1, 3), (3,)), (RUNS, RUNS)),
         ("3 runs; 1 run", by_visit, (18, 6), twice, (three, one)),
         ("1 run; 3 runs", by_visit, (18, 6), twice, (one, three)),
         ("3 runs; 2 reconstructions", by_visit, (18, 6), twice, (three, recs)),

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from qsmprep.bids.discovery import Discovery, find_acquisitions, read_filter_file
+from qsmprep.bids.filters import Filters
 from qsmprep.cli.config_file import read_config
 from qsmprep.derivatives.output_dataset import check_folders
 from qsmprep.engine.settings import Configuration, Settings, make_settings
@@ -48,14 +49,18 @@ def _first_reads(settings: Settings, discovery: Discovery) -> list[Task]:
     return [(read, path) for read in (file_digest, inflate_if_small) for path in paths]
 
 
+def _filters(settings: Settings) -> Filters:
+    filter_file = settings.choices.bids_filter_file
+    return read_filter_file(Path(filter_file)) if filter_file else {}
+
+
 def _discover(settings: Settings) -> Discovery:
     choices = settings.choices
-    filter_file = choices.bids_filter_file
     return find_acquisitions(
         settings.bids_dir,
         subjects=choices.participant_label,
         sessions=choices.session_label,
-        filters=read_filter_file(Path(filter_file)) if filter_file else None,
+        filters=_filters(settings),
         options=InputOptions(**settings.configuration.input),
         validate=not choices.skip_bids_validation,
     )
@@ -72,6 +77,7 @@ def _run_group(settings: Settings) -> int:
         settings.output_dir,
         subjects=choices.participant_label,
         sessions=choices.session_label,
+        filters=_filters(settings),
         reports=not choices.no_reports,
         model=choices.model,
         include_do_not_use=choices.include_do_not_use,

@@ -5,10 +5,9 @@ from pathlib import Path
 
 from qsmprep.derivatives.record import record_paths
 from qsmprep.derivatives.runs import Run
-from qsmprep.errors import SetupError, suggest
+from qsmprep.errors import SetupError
 from qsmprep.group.entry import Entry
-from qsmprep.group.notes import EVERYTHING, NOT_CHOSEN, Notes
-from qsmprep.group.visits import Visit
+from qsmprep.group.notes import EVERYTHING, Notes
 from qsmprep.group.wording import first_few
 
 
@@ -21,29 +20,13 @@ def load_runs(output_dir: Path) -> list[Run]:
     return runs
 
 
-def chosen_runs(runs: Sequence[Run], wanted: dict[str, Sequence[str]], notes: Notes) -> list[Run]:
-    output_dir, chosen = runs[0].output_dir, list(runs)
-    for key, given in wanted.items():
-        if not (labels := {label.removeprefix(f"{key}-") for label in given}):
-            continue
-        known = {run.record.entities[key] for run in chosen if key in run.record.entities}
-        absent = sorted(labels - known)
-        message = f"{output_dir} holds no results for {', '.join(f'{key}-{a}' for a in absent)}."
-        for run in chosen:
-            if run.record.entities.get(key) not in labels:
-                notes.leave_out(Entry(run, None, None), EVERYTHING, NOT_CHOSEN)
-        chosen = [run for run in chosen if run.record.entities.get(key) in labels]
-        if not chosen:
-            raise SetupError(f"{message} {suggest(absent[0], known)}")
-        if absent:
-            notes.warnings.append(f"{message} Run the participant level for them.")
-    if not any(run.maps for run in chosen):
-        first = chosen[0].record
+def require_maps(runs: Sequence[Run]) -> None:
+    if not any(run.maps for run in runs):
+        first = runs[0].record
         raise SetupError(
-            f"None of the {len(chosen)} acquisition(s) in {output_dir} is done, so there is "
+            f"None of the {len(runs)} acquisition(s) in {runs[0].output_dir} is done, so there is "
             f"nothing to gather. {first.name}: {first.error or 'it has not finished.'}"
         )
-    return chosen
 
 
 def entries_of(runs: Sequence[Run], notes: Notes) -> Iterator[Entry]:
@@ -98,29 +81,3 @@ def unchecked(entries: Sequence[Entry]) -> Iterator[str]:
             "may be in the model, and the groups' noise cannot be compared. Run the participant "
             "level again without --no-reports."
         )
-
-
-def note_the_unprocessed(
-    bids_dir: Path,
-    listed: Sequence[Visit],
-    runs: Sequence[Run],
-    wanted: dict[str, Sequence[str]],
-    notes: Notes,
-) -> None:
-    """Subjects and sessions that the dataset has or lists, but the output folder has not."""
-    folders = [(path.name, None) for path in sorted(bids_dir.glob("sub-*/"))]
-    sessions = [(path.parent.name, path.name) for path in sorted(bids_dir.glob("sub-*/ses-*/"))]
-    known = {Visit.of(run.record.entities) for run in runs}
-    subjects = {subject for subject, _ in known}
-    visits = (
-        own if own[0] in subjects else (own[0], None) for own in (*listed, *folders, *sessions)
-    )
-    for visit in dict.fromkeys(visits):
-        if visit in known or (visit[0] in subjects and not visit[1]):
-            continue
-        is_wanted = all(
-            not name or not wanted[key] or {name, name[4:]} & set(wanted[key])
-            for key, name in zip(("sub", "ses"), visit, strict=True)
-        )
-        absent = "no results: it has no gradient-echo scan, or the participant level has not run"
-        notes.leave_out_visit(Visit(*visit), absent if is_wanted else NOT_CHOSEN)

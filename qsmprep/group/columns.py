@@ -99,6 +99,11 @@ EFFECTS = {
         "and within subjects together. For a term with a number, beta: the change in standard "
         "deviations of the measure, for one standard deviation of the number."
     ),
+    "relative_percent": _column(
+        "The estimate as a share of the size of the measure's mean over the visits; n/a where "
+        "their values differ in sign. For susceptibility it depends on the reference region.",
+        "%",
+    ),
     "se": _column("The estimate's standard error."),
     "t": _column("The estimate over its standard error."),
     "df": _column("The degrees of freedom; Kenward and Roger's in a mixed model."),

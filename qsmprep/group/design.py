@@ -2,12 +2,13 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import product, takewhile
 from math import prod
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qsmprep.errors import SetupError, suggest
 from qsmprep.group.cells import loose, number
@@ -20,8 +21,11 @@ _CONTROLS = re.compile(
     r"(healthy|normal)?(controls?|ctrl|ctl|con)|hc|nc|cn|healthy|normal|placebo|sham|vehicle"
     r"|wt|wildtype|(ses)?(baseline|bl|pre)"
 )
-_MISSING_CODES = frozenset({-9999, -999, -99, -9, 999, 9999})
+_MISSING_CODES = (-9999, 9999, -999, 999, -99, -9)
 _MOST_CODES = 6  # so few different numbers may well be the codes of a category
+# So few leave wide gaps by chance. Chosen so that under 1% of normal samples of five or more are
+# found to have a far number.
+_FEW_SUBJECTS = 10
 
 
 class Undetermined(SetupError):
@@ -79,8 +83,10 @@ def read_predictor(
             f"category, write C({name}) in the model."
         )
     if not (variable.categorical or words or numbers in ({0, 1}, {1, 2})):
-        warnings += _doubts_about_numbers(name, numbers, len(set(subjects)))
-        return Predictor(name, cells, ())
+        predictor = Predictor(name, cells, ())
+        warnings += _like_codes(name, numbers, len(set(subjects)))
+        warnings += _far_numbers(name, predictor.numbers, np.array(subjects))
+        return predictor
     if not words:  # 1 and 1.0 are one level
         cells = [f"{values[cell]:.15g}" for cell in cells]
     counts = Counter(cells)
@@ -89,23 +95,43 @@ def read_predictor(
     return Predictor(name, cells, (baseline, *(level for level in levels if level != baseline)))
 
 
-def _doubts_about_numbers(name: str, numbers: set[float], subjects: int) -> list[str]:
-    doubts = []
+def _like_codes(name: str, numbers: set[float], subjects: int) -> Iterator[str]:
     if 2 < len(numbers) <= min(_MOST_CODES, subjects / 2):
-        doubts.append(
+        yield (
             f'"{name}" is taken as a number, with one slope, though it has only the values '
             f"{', '.join(f'{value:g}' for value in sorted(numbers))}. If they are codes, write "
             f"C({name}) in the model."
         )
-    if others := numbers - _MISSING_CODES:
-        low, high = min(others), max(others)
-        doubts += [
-            f'"{name}" has the value {code:g}, far from its others, and it is taken as a number. '
-            "If it stands for a missing value, write n/a."
-            for code in sorted(numbers & _MISSING_CODES)
-            if not 2 * low - high <= code <= 2 * high - low
-        ]
-    return doubts
+
+
+def _far_numbers(name: str, numbers: Floats, subjects: NDArray[np.str_]) -> Iterator[str]:
+    """A warning of the few subjects whose leverage decides a slope, as an age in months does.
+
+    They lie further from the other values than those span. Several at once cannot hide each other,
+    and a usual code for a missing value is named however many have it.
+    """
+    count, distance = len(set(subjects)), np.abs(numbers - np.median(numbers))
+    extremes = takewhile(
+        lambda is_far: len(set(subjects[is_far])) <= min(max(3, count / 10), count / 4),
+        (distance >= limit for limit in np.unique(distance)[::-1]),
+    )
+    suspects = [(is_far, 1 + (_FEW_SUBJECTS / count) ** 2) for is_far in extremes][::-1]
+    is_code = np.isin(numbers, _MISSING_CODES)
+    for is_far, spans in [(is_code, 1), *suspects]:
+        if is_far.all() or not is_far.any():
+            continue
+        low, high = numbers[~is_far].min(), numbers[~is_far].max()
+        if np.maximum(numbers - high, low - numbers)[is_far].min() <= spans * (high - low):
+            continue
+        squares = (numbers - numbers.mean()) ** 2
+        far = zip(numbers[is_far], subjects[is_far], strict=True)
+        listed = first_few(list(dict.fromkeys(f"{value:g} for {who}" for value, who in far)))
+        yield (
+            f'"{name}" has the value {", ".join(listed)}, far from its others ({low:g} to '
+            f"{high:g}). That is {squares[is_far].sum() / squares.sum():.0%} of the leverage on "
+            "its slope. Check the unit; if it stands for a missing value, write n/a."
+        )
+        return
 
 
 def _natural_order(level: str) -> tuple[list[tuple[str, int]], str]:

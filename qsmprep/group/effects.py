@@ -189,7 +189,7 @@ def _fit(
                     regressions[key] = Regression(matrix, design.coefficients, nesting.among(has))
                 results = list(_results(design, regressions[key].fit(own[has])))
             except Undetermined as error:
-                results = [{}] * len(design.coefficients)
+                results = [{"not_fitted": str(error)}] * len(design.coefficients)
                 note.append(f"not fitted: {error}")
             shared = vars(region) | {"measure": measure, "note": note}
             shared |= {"n": int(has.sum()), "n_visits": len(np.unique(nesting.visit[has]))}
@@ -210,6 +210,8 @@ def _fit(
 
 
 def _results(design: Design, fit: Fit) -> Iterator[Row]:
+    # A share of the mean says nothing of values on both sides of 0.
+    mean = abs(fit.values.mean()) if fit.values.min() * fit.values.max() >= 0 else None
     each = zip(
         design.coefficients, fit.estimate, fit.se, fit.half_width, fit.df, fit.p, strict=True
     )
@@ -222,6 +224,7 @@ def _results(design: Design, fit: Fit) -> Iterator[Row]:
             "ci_high": estimate + half_width,
             "p": p,
             "standardised_effect": estimate / yardstick,
+            "relative_percent": mean and 100 * estimate / mean,
             "se": se,
             "t": estimate / se,
             "df": df,

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from qsmprep.bids.filters import Filters
 from qsmprep.core.regions import MEASURES
 from qsmprep.files.atomic import publish
 from qsmprep.group import cohort, columns
@@ -13,7 +14,7 @@ from qsmprep.group.covariates import Covariates, read_covariates
 from qsmprep.group.effects import Model, fit_models, read_formula
 from qsmprep.group.entry import Entry
 from qsmprep.group.formula import Formula
-from qsmprep.group.groups import Cells, Grouping, confounds, groupings
+from qsmprep.group.groups import Cells, Grouping, confounds, groupings, other_protocols
 from qsmprep.group.lesions import LESIONS, lesion_values
 from qsmprep.group.mean_maps import mean_maps
 from qsmprep.group.notes import Notes
@@ -21,6 +22,7 @@ from qsmprep.group.page import write_group_report
 from qsmprep.group.panels import GroupData
 from qsmprep.group.recipes import mixed_labels, mixed_recipes, mixed_separations
 from qsmprep.group.regional import RegionalValues
+from qsmprep.group.selection import Selection
 from qsmprep.group.tables import (
     MapTable,
     entity_columns,
@@ -49,6 +51,7 @@ def run_group(
     *,
     subjects: Sequence[str] = (),
     sessions: Sequence[str] = (),
+    filters: Filters | None = None,
     reports: bool = True,
     model: str | None = None,
     include_do_not_use: bool = False,
@@ -57,13 +60,15 @@ def run_group(
 
     Nothing is written if the model cannot be fitted.
     """
-    notes, wanted = Notes(), {"sub": subjects, "ses": sessions}
-    all_runs = cohort.load_runs(output_dir)
-    runs = cohort.chosen_runs(all_runs, wanted, notes)
+    notes, all_runs = Notes(), cohort.load_runs(output_dir)
+    query = (filters or {}).get("gre", {})
+    selection = Selection(bids_dir, {"sub": subjects, "ses": sessions}, query)
+    runs = selection.chosen(all_runs, notes)
+    cohort.require_maps(runs)
     entries = list(cohort.entries_of(runs, notes))
     usable = cohort.usable(entries, notes, include_do_not_use=include_do_not_use)
     covariates = read_covariates(bids_dir, [entry.visit for entry in entries], notes.warnings)
-    cohort.note_the_unprocessed(bids_dir, covariates.without_results, all_runs, wanted, notes)
+    unprocessed = selection.count_unprocessed(all_runs, covariates.without_results, notes)
     entities = entity_columns(entries)
     formula = None if model is None else read_formula(model, covariates, entities)
 
@@ -75,6 +80,7 @@ def run_group(
     models = fit_models(formula, atlases, cells, covariates, notes) if formula else []
     groups = groupings(formula, cells)
     notes.biases += dict.fromkeys(_confounds(groups, formula, models, usable, quality))
+    notes.warnings += other_protocols(usable)
     notes.warnings += cohort.unchecked([entry for own in models for entry in own.entries])
 
     folder, written = output_dir / "group", list[Path]()
@@ -98,7 +104,9 @@ def run_group(
     notes.warnings += first_few([fault for run in runs for fault in run.faults])
     notes.warnings += _stale(folder, written)
     if reports:
-        study = GroupData(runs, quality, cells, atlases, grouping, formula, models)
+        study = GroupData(
+            len(runs) + unprocessed, quality, cells, atlases, grouping, formula, models
+        )
         written += write_group_report(output_dir, study, notes, pictures, written)
     omissions = [f"{line} See group/left_out.tsv." for line in notes.summary()]
     return GroupResult(written, [*notes.warnings, *omissions, *notes.biases])

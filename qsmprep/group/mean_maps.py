@@ -1,5 +1,6 @@
 """Mean maps in each template: of everyone, and of each group."""
 
+import hashlib
 import re
 import unicodedata
 from collections import Counter, defaultdict
@@ -217,14 +218,33 @@ def _finished(
 
 
 def _file_labels(levels: Sequence[str]) -> dict[str, str]:
-    """Letters and digits only, and distinct even where a file system ignores case."""
-    labels: dict[str, str] = {}
-    for place, level in enumerate(levels, 1):
-        label = re.sub("[^A-Za-z0-9]", "", unicodedata.normalize("NFKD", level))[:40]
-        while not label or label.lower() in map(str.lower, labels.values()):
-            label += str(place)
-        labels[level] = label
+    """Letters and digits only, and distinct even where a file system ignores case.
+
+    Levels that would share a label get their signs spelt out, as in Aplus and Aminus, and if that
+    does not tell them apart, a digest.
+    """
+    labels = {level: _alphanumeric(level) for level in levels}
+    for longer in (_spelt_out, _with_digest):
+        uses = Counter(label.lower() for label in labels.values())
+        for level, label in labels.items():
+            if not label or uses[label.lower()] > 1:
+                labels[level] = longer(level)
     return labels
+
+
+def _alphanumeric(text: str) -> str:
+    return re.sub("[^A-Za-z0-9]", "", unicodedata.normalize("NFKD", text))[:40]
+
+
+def _spelt_out(level: str) -> str:
+    def word(sign: re.Match[str]) -> str:
+        return re.sub(".* LETTER |.*IDEOGRAPH|HYPHEN| SIGN", "", unicodedata.name(sign[0], ""))
+
+    return _alphanumeric(re.sub(r"[^A-Za-z0-9\s]", lambda sign: word(sign).lower(), level))
+
+
+def _with_digest(level: str) -> str:
+    return _spelt_out(level) + hashlib.sha256(level.encode()).hexdigest()[:6]
 
 
 def _compressed(volume: NDArray[Any], geometry: Geometry) -> bytes:

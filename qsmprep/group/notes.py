@@ -10,7 +10,7 @@ from qsmprep.group.wording import first_few
 
 EVERYTHING = "everything"
 NO_LESIONS = "no lesion mask, or an empty one"
-NOT_CHOSEN = "not chosen by --participant-label or --session-label"
+NOT_CHOSEN = "not chosen by --participant-label, --session-label or --bids-filter-file"
 
 
 class Omission(NamedTuple):
@@ -48,8 +48,8 @@ class Notes:
             Omission(*entry.visit, entry.name, entry.method, of, region, measure, reason)
         )
 
-    def leave_out_visit(self, visit: Visit, reason: str) -> None:
-        self.omissions.append(Omission(*visit, None, None, EVERYTHING, None, None, reason))
+    def leave_out_visit(self, visit: Visit, reason: str, acquisition: str | None = None) -> None:
+        self.omissions.append(Omission(*visit, acquisition, None, EVERYTHING, None, None, reason))
 
     def read(self, entry: Entry, path: str, wanted_for: str) -> bytes | None:
         """A file's bytes, or None with a note if they are not as written."""

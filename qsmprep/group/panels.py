@@ -10,7 +10,6 @@ import numpy as np
 from markupsafe import Markup
 
 from qsmprep.derivatives.measures import METHOD_MEASURES, SCAN_MEASURES, Measure
-from qsmprep.derivatives.runs import Run
 from qsmprep.group.axes import COLOURS
 from qsmprep.group.cells import loose, number
 from qsmprep.group.design import Coefficient
@@ -43,7 +42,7 @@ REPORTED = {name: title for name, (title, _) in _PLOTTED.items()} | {
 
 @dataclass(frozen=True)
 class GroupData:
-    runs: Sequence[Run]
+    acquisitions: int  # those asked for, whether they have been run or not
     quality: Cells  # of every map
     cells: Cells  # of the usable ones
     atlases: Mapping[tuple[str, str], RegionalValues]  # by method and atlas

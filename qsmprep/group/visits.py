@@ -83,6 +83,14 @@ class Nesting:
         to_runs, observation = self.run_means()
         return averaging(observation) @ to_runs
 
+    def finite_means(self, values: Floats) -> Floats:
+        """The same means, over the scans that have a value; NaN where none has."""
+        to_runs, observation = self.run_means()
+        for means in (to_runs, averaging(observation)):
+            with np.errstate(invalid="ignore"):
+                values = (means @ np.nan_to_num(values)) / (means @ np.isfinite(values))
+        return values
+
 
 def averaging(codes: Codes) -> sparse.csr_array:
     """The matrix that gives the mean of the values with each code."""

@@ -70,6 +70,13 @@ def test_a_model_that_the_data_do_not_determine_is_refused(model, columns, messa
     [
         ("1 2 3 " * 3, "write C(x)"),
         (AGE.replace("72", "-999"), "the value -999"),
+        (AGE.replace("72", "-9"), "the value -9 for sub-2"),
+        (f"{AGE} 999 999 999 999", "999 for sub-8, 999 for sub-9"),
+        (AGE.replace("61", "732"), "732 for sub-1, far from its others (50 to 72). That is 87%"),
+        (f"{AGE} 732 840", "732 for sub-8, 840 for sub-9"),
+        (f"{AGE} {AGE} 6.1", "6.1 for sub-16"),
+        ("0 0 0 0 0 0 300 450 500 600 800 1200", None),
+        ("21 22 24 25 26 70 71 72 74 75 77 78", None),
         ("a a a b b b c", 'only one subject has "c"'),
         ("990 999 1010 1020 950", None),
         (AGE, None),

@@ -98,6 +98,8 @@ def test_the_effects_are_those_of_a_fit_to_the_region_table(tmp_path, most_sessi
             d = other.params["group[T.patient]"] / np.sqrt(other.scale)
             beta = other.params["age"] / 1000 * table.age.std() / table.chi_mean_ppm.std()
             standardised = ours.standardised_effect[["group[patient]", "age"]]
+            relative = other.params[theirs] / 10 / table.chi_mean_ppm.mean()
+            np.testing.assert_allclose(ours.relative_percent, relative, rtol=1e-4)
             np.testing.assert_allclose(standardised, [d, beta], rtol=1e-4)
     for _, family in effects.groupby(["measure", "term"]):
         np.testing.assert_allclose(family.p_fdr, stats.false_discovery_control(family.p), rtol=1e-5)
@@ -177,6 +179,30 @@ def test_a_method_tried_on_one_subject_does_not_stop_the_others(study):
     alone = effects.query("name == 'Putamen'")
     assert alone.estimate.isna().all()
     assert alone.note.str.startswith("not fitted").all()
+
+
+def test_the_page_says_what_was_not_fitted_and_how_large_a_finding_is(tmp_path):
+    for n in range(8):
+        regions = [
+            (name, {"chi_mean_ppm": chi + n**2 / 1e7, "volume_mm3": 900 + n**2, "coverage": share})
+            for name, chi, share in (
+                ("RN", 0.1 + n % 2 / 5000, 1),
+                ("GM", n % 2 / 100 - 0.005, 1),
+                ("SN", 0.1, 1 if n < 2 else 0.2),
+                ("DN", 0.1, n % 2),
+            )
+        ]
+        add_acquisition(tmp_path / "out", {"sub": str(n)}, regions)
+    write_table(
+        tmp_path / "participants.tsv", [{"participant_id": n, "x": "ab"[n % 2]} for n in range(8)]
+    )
+    run_group(tmp_path, tmp_path / "out", model="x")
+    page = re.sub("(<[^>]*>)+", "|", (tmp_path / "out/group.html").read_text())
+    assert "over the 4 regions that could be fitted (2 for chi_mean_ppm)" in page
+    assert "|SN|χ (ppm)|only 2 visit(s) have a value" in page
+    assert "|DN|χ (ppm)|x[b] is the same in all scans" in page
+    assert re.search(r"\|RN\|χ \(ppm\)\|[^|]*\|\+0\.2%\|", page)
+    assert read(tmp_path / "out", "effects").set_index("name").relative_percent.isna()["GM"].any()
 
 
 def test_users_text_is_neither_run_nor_a_formula(study, monkeypatch):

@@ -1,4 +1,5 @@
 import json
+import re
 from dataclasses import replace
 
 import nibabel as nib
@@ -110,7 +111,7 @@ def test_each_group_and_each_separated_map_has_its_mean(tmp_path, out):
     add_acquisition(out, {"sub": "03"}, chi=4 * ONES)
     add_acquisition(out, {"sub": "04"}, chi=9 * ONES)
     (tmp_path / "participants.tsv").write_text(
-        "participant_id\tGroup\n01\tAPOE+\n02\t../APOE-\n03\t../APOE-\n04\tn/a\n"
+        "participant_id\tGroup\n01\tAPOE+\n02\tAPOE-\n03\tAPOE-\n04\tn/a\n"
     )
     run_group(tmp_path, out, reports=False)
     means = {
@@ -118,13 +119,47 @@ def test_each_group_and_each_separated_map_has_its_mean(tmp_path, out):
         for path in out.glob("group/*_Chimap.nii.gz")
     }
     assert means["space-MNI_desc-mean"] == pytest.approx([4] * 3)
-    assert means["group-APOE_space-MNI_desc-mean"] == pytest.approx([3] * 3)
-    assert means["group-APOE2_space-MNI_desc-mean"] == pytest.approx([1] * 3)
+    assert means["group-APOEminus_space-MNI_desc-mean"] == pytest.approx([3] * 3)
+    assert means["group-APOEplus_space-MNI_desc-mean"] == pytest.approx([1] * 3)
     assert means["space-MNI_desc-mean+paramagnetic"] == pytest.approx([0.15, 0.3, 0.2])
-    assert means["group-APOE_space-MNI_desc-mean+diamagnetic"] == pytest.approx([-0.04] * 3)
-    sidecar = json.loads((out / "group/group-APOE2_space-MNI_desc-mean_Chimap.json").read_bytes())
+    assert means["group-APOEminus_space-MNI_desc-mean+diamagnetic"] == pytest.approx([-0.04] * 3)
+    sidecar = json.loads(
+        (out / "group/group-APOEplus_space-MNI_desc-mean_Chimap.json").read_bytes()
+    )
     assert sidecar["Group"] == {"Group": "APOE+"}
     assert ("sub-04", "no value for Group") in table(out, "left_out", "acquisition", "reason")
+
+
+@pytest.mark.parametrize(
+    ("levels", "labels"),
+    [
+        (["A+", "A-", "early PD", "../B"], ["Aplus", "Aminus", "earlyPD", "B"]),
+        (["<65", ">65", "α", "β"], ["lessthan65", "greaterthan65", "alpha", "beta"]),
+        (["PD", "pd", "a b", "ab"], [r"PD\w{6}", r"pd\w{6}", r"ab\w{6}", r"ab\w{6}"]),
+    ],
+)
+def test_the_names_of_the_groups_files_tell_them_apart(tmp_path, out, levels, labels):
+    for n in range(4):
+        add_acquisition(out, {"sub": str(n)}, chi=ONES)
+    rows = [{"participant_id": n, "group": level} for n, level in enumerate(levels)]
+    write_table(tmp_path / "participants.tsv", rows)
+    run_group(tmp_path, out, reports=False)
+    sidecars = out.glob("group/group-*_Chimap.json")
+    names = {json.loads(path.read_bytes())["Group"]["group"]: path.name for path in sidecars}
+    assert len({name.lower() for name in names.values()}) == 4
+    for level, label in zip(levels, labels, strict=True):
+        assert re.match(f"group-{label}_space", names[level])
+
+
+@pytest.mark.parametrize("other", [{"EchoTime": [0.004, 0.02]}, {"VoxelSize": [1, 1, 2]}])
+def test_a_visit_that_was_scanned_otherwise_is_named(tmp_path, out, other):
+    for n in range(5):
+        add_acquisition(out, {"sub": str(n), "acq": "fast"}, scan={"EchoTime": [0.01]})
+        add_acquisition(out, {"sub": str(n), "acq": "full"})
+    assert run_group(tmp_path, out, reports=False).warnings == []
+    add_acquisition(out, {"sub": "3", "acq": "full"}, scan=other)
+    (warning,) = run_group(tmp_path, out, reports=False).warnings
+    assert re.match(r"4 visit.*TE 5/11 ms.*, but sub-3 with .*(TE 4/20|1x1x2)", warning)
 
 
 def test_lesions_have_a_table_of_their_own(tmp_path, out):

@@ -1,6 +1,7 @@
 """A visit counts once, however many scans it has."""
 
 import json
+import re
 
 import nibabel as nib
 import numpy as np
@@ -91,3 +92,16 @@ def test_the_methods_say_what_was_fitted(tmp_path, model, visits, scans, words):
     fit(tmp_path, model, reports=True)
     page = (out / "group.html").read_text()
     assert [own for own in words if own not in page] == []
+
+
+def test_the_plots_have_a_dot_for_each_visit(tmp_path):
+    out = simulate_null(tmp_path, 1, subjects=(3, 3), scans=(RUNS[1:2], RUNS[1:2]))
+    fit(tmp_path, "group + snr", reports=True)
+    page = (out / "group.html").read_text()
+    regions = pd.read_csv(out / "group/regions.tsv", sep="\t")
+    means = regions.groupby(["participant_id", "session_id"]).chi_mean_ppm.mean()
+    for section in ("regions", "against"):
+        plot = page.partition(f'<h2 id="{section}"')[2].partition("<h2")[0]
+        dots = re.findall(r"<title>(sub-\w+)_(ses-\d) \(run-1, run-2\): ([\d.]+)<", plot)
+        assert plot.count("<circle") == 12
+        assert {own[:2]: float(own[2]) for own in dots} == pytest.approx(dict(means), rel=0.01)
