@@ -42,6 +42,10 @@ def write_group_report(
         if (output_dir / (page := f"{entry.subject}.html")).is_file()
     }
     members, legend = _colours(study)
+    for dots in study.dots.values():
+        links |= {dot: links[scan] for dot, scan in dots.first_scan.items() if scan in links}
+        for names in members.values():
+            names.update([dot for dot, scan in dots.first_scan.items() if scan in names])
     of_quality, of_regions = list(panels.quality_strips(study)), list(panels.region_strips(study))
     against = panels.column_to_plot_against(study)
 
@@ -64,6 +68,7 @@ def write_group_report(
         outliers=_outliers([*of_quality, *of_regions]),
         descriptions=list(map(describe_model, study.models)),
         findings=[list(_findings(model)) for model in study.models],
+        unfitted=list(map(_unfitted, study.models)),
         forests=[list(panels.forest_panels(model)) for model in study.models],
         quality_panels=drawn(of_quality, one_axis=False),
         region_panels=drawn(of_regions, one_axis=True),
@@ -121,4 +126,23 @@ def _findings(model: Model) -> Iterator[list[str]]:
     for row in sorted(found, key=lambda r: (terms.index(r["term"]), measures.index(r["measure"]))):
         what = [row["term"], row["name"], REPORTED[row["measure"]], row["note"]]
         effect = f"{row['standardised_effect']:.2f}".replace("-", "−")
-        yield [*what, interval_text(row), effect, p_text(row["p_fdr"]), str(row["n"])]
+        numbers = [interval_text(row), _percent_text(row["relative_percent"]), effect]
+        yield [*what, *numbers, p_text(row["p_fdr"]), str(row["n_visits"])]
+
+
+def _percent_text(percent: float | None) -> str:
+    if percent is None:
+        return ""
+    return f"{percent:+.{'2g' if abs(percent) < 9.95 else '0f'}}%".replace("-", "−")
+
+
+def _unfitted(model: Model) -> dict[tuple[str, str], list[str]]:
+    """The regions without a fit, by their measures and the reason."""
+    measures = defaultdict[tuple[str, str], dict[str, None]](dict)
+    for row in model.rows:
+        if "not_fitted" in row and row["measure"] in REPORTED:
+            measures[row["name"], row["not_fitted"]][REPORTED[row["measure"]]] = None
+    regions = defaultdict(list)
+    for (name, reason), titles in measures.items():
+        regions[", ".join(titles), reason].append(name)
+    return dict(regions)

@@ -1,8 +1,9 @@
 """Which plots the group's report shows, and under what headings."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import isfinite
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from qsmprep.group.groups import Cells, Grouping
 from qsmprep.group.lesions import COUNT, LESIONS
 from qsmprep.group.regional import VOLUME, RegionalValues
 from qsmprep.group.strips import Strip
+from qsmprep.group.visits import Nesting
 
 # The measures whose values are plotted, each with the least spread that counts.
 _PLOTTED = {
@@ -40,6 +42,26 @@ REPORTED = {name: title for name, (title, _) in _PLOTTED.items()} | {
 }
 
 
+class Dots:
+    """A plot's dots: one for each visit, or for each group that its scans are in."""
+
+    def __init__(self, entries: Sequence[Entry], grouping: Grouping | None) -> None:
+        levels = [grouping and grouping.of.get(entry.name) for entry in entries]
+        self.nesting = Nesting.of([entry.entities for entry in entries], {"group": levels})
+        scans = defaultdict(list)
+        for entry, dot in zip(entries, self.nesting.observation, strict=True):
+            scans[dot].append(entry)
+        # A dot has the link and the colour of its first scan.
+        self.first_scan = {self._name(own): own[0].name for own in scans.values()}
+
+    @staticmethod
+    def _name(scans: Sequence[Entry]) -> str:
+        if len(scans) == 1:
+            return scans[0].name
+        visit = scans[0].visit.name
+        return f"{visit} ({', '.join(s.name.removeprefix(f'{visit}_') for s in scans)})"
+
+
 @dataclass(frozen=True)
 class GroupData:
     acquisitions: int  # those asked for, whether they have been run or not
@@ -53,6 +75,10 @@ class GroupData:
     @property
     def methods(self) -> list[str]:
         return list(dict.fromkeys(entry.method or "" for entry in self.quality if entry.map))
+
+    @cached_property
+    def dots(self) -> dict[tuple[str, str], Dots]:
+        return {key: Dots(own.entries, self.grouping) for key, own in self.atlases.items()}
 
     def heading(self, what: str, method: str) -> str:
         """The method is named only where there are several."""
@@ -80,6 +106,7 @@ def quality_strips(study: GroupData) -> Iterator[Strips]:
     brains = all(entry.map.recipe.mask == "brain" for entry in study.quality if entry.map)
 
     def strips(measures: Sequence[Measure], entries: Sequence[Entry]) -> list[Strip]:
+        names = [entry.name for entry in entries]
         return [
             Strip(
                 f"{measure.label} ({measure.unit})" if measure.unit else measure.label,
@@ -88,7 +115,7 @@ def quality_strips(study: GroupData) -> Iterator[Strips]:
                 measure.limits if brains or not measure.brain_only else (),
             )
             for measure in measures
-            if (values := _finite(entries, [study.quality[e].get(measure.name) for e in entries]))
+            if (values := _finite(names, [study.quality[e].get(measure.name) for e in entries]))
         ]
 
     yield Strips("The scans", "", "", strips(SCAN_MEASURES, list(study.quality)))
@@ -99,21 +126,22 @@ def quality_strips(study: GroupData) -> Iterator[Strips]:
 
 def region_strips(study: GroupData) -> Iterator[Strips]:
     for (method, atlas), regional in study.atlases.items():
+        dots = study.dots[method, atlas]
         for measure in filter(regional.values.__contains__, _PLOTTED):
             title, least_spread = _PLOTTED[measure]
-            columns = zip(regional.regions, regional.values[measure].T.tolist(), strict=True)
+            means = dots.nesting.finite_means(regional.values[measure]).T.tolist()
             strips = [
                 Strip(region.name, values, least_spread)
-                for region, own in columns
-                if region.hemisphere != "both" and (values := _finite(regional.entries, own))
+                for region, own in zip(regional.regions, means, strict=True)
+                if region.hemisphere != "both" and (values := _finite(dots.first_scan, own))
             ]
             context = study.heading(f", {title}", method)
             yield Strips(study.atlas_heading(atlas, method), title, context, strips)
 
 
-def _finite(entries: Sequence[Entry], values: Sequence[float | None]) -> dict[str, float]:
-    pairs = zip(entries, values, strict=True)
-    return {entry.name: value for entry, value in pairs if value is not None and isfinite(value)}
+def _finite(names: Iterable[str], values: Iterable[float | None]) -> dict[str, float]:
+    pairs = zip(names, values, strict=True)
+    return {name: value for name, value in pairs if value is not None and isfinite(value)}
 
 
 def column_to_plot_against(study: GroupData) -> str | None:
@@ -130,17 +158,19 @@ def scatter_panels(
 ) -> Iterator[Panel]:
     for (method, atlas), regional in study.atlases.items():
         cells = [str(study.cells[entry].get(column)) for entry in regional.entries]
-        against = np.array(list(map(number, cells)), float)
+        dots = study.dots[method, atlas]
+        against = dots.nesting.finite_means(np.array(list(map(number, cells)), float))
         if len(np.unique(against[np.isfinite(against)])) < 2:
             continue
-        names = [entry.name for entry in regional.entries]
+        names = list(dots.first_scan)
         chosen = {colour: np.isin(names, list(own)) for colour, own in members.items()}
         chosen = chosen or {COLOURS[0]: np.ones(len(names), bool)}
         tabs = {}
         for measure in filter(regional.values.__contains__, _PLOTTED):
+            means = dots.nesting.finite_means(regional.values[measure]).T
             by_region = {
                 region.name: values
-                for region, values in zip(regional.regions, regional.values[measure].T, strict=True)
+                for region, values in zip(regional.regions, means, strict=True)
                 if region.hemisphere in (None, "both")
             }
             tabs[REPORTED[measure]] = plot_scatters(by_region, against, names, chosen, links)
