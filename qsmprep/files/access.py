@@ -5,7 +5,7 @@ from pathlib import Path
 from qsmprep.errors import InputError
 
 _FETCH = "Fetch its content (`datalad get`, `git annex get` or `git lfs pull`)"
-_POINTERS = (b"/annex/objects/", b"version https://git-lfs")
+POINTERS = (b"/annex/objects/", b"version https://git-lfs")
 
 
 def require_content(path: Path) -> int:
@@ -26,6 +26,6 @@ def require_content(path: Path) -> int:
         ) from None
     if not start:
         raise InputError(f"{path} is empty. Copy or export it again.")
-    if start.startswith(_POINTERS):
+    if start.startswith(POINTERS):
         raise InputError(f"{path} is only a placeholder for the real file. {_FETCH}.")
     return size
