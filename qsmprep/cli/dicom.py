@@ -46,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(str(error))
     except OSError as error:
         return _fail(
-            f"{error.filename or 'A file'}: {error.strerror}. Mend that, and run it again."
+            f"{error.filename or 'Writing a file'}: {error.strerror}. Mend that, and run it again."
         )
     except KeyboardInterrupt:
         print("\nqsmprep-dicom: interrupted. Run the same command to go on.", file=sys.stderr)
@@ -161,8 +161,8 @@ def _import(arguments: argparse.Namespace) -> int:
         processes=arguments.nprocs or allowed_cpus(),
     )
     _say(series_table(done))
-    _warn(done.warnings)
-    if not done.scans:
+    _warn(done.warnings + done.failures)
+    if not done.scans and not done.failures:
         return _fail(
             f"{arguments.dicom_dir} holds no DICOM image. Give the scanner's folder or zip."
         )
@@ -173,7 +173,7 @@ def _import(arguments: argparse.Namespace) -> int:
             f"\n{len(done.images) - len(done.there_already)} new scan(s) in {arguments.bids_dir}. "
             f"The key to the names is {key_path(arguments.bids_dir)}: do not share it."
         )
-    return 0 if done.images and not done.failed else 1
+    return 0 if done.images and not done.failures else 1
 
 
 def _export(arguments: argparse.Namespace) -> int:
@@ -202,8 +202,10 @@ def _say(text: str) -> None:
 
 
 def _warn(warnings: Sequence[str]) -> None:
+    from qsmprep.dicom.labels import printable
+
     for warning in warnings:
-        print(f"qsmprep-dicom: warning: {warning}", file=sys.stderr)
+        print(f"qsmprep-dicom: warning: {printable(warning)}", file=sys.stderr)
 
 
 def _fail(message: str) -> int:

@@ -1,4 +1,4 @@
-"""Writing into the BIDS dataset. A file that is there is never replaced."""
+"""Writing into the BIDS dataset. A file that is there is replaced only if it is cut."""
 
 import json
 import os
@@ -14,6 +14,7 @@ from typing import Any
 from qsmprep import __version__
 from qsmprep.dicom.conversion import Converted, Volume, batches, convert
 from qsmprep.dicom.headers import Header
+from qsmprep.dicom.integrity import is_cut
 from qsmprep.dicom.key import KEY_FOLDER
 from qsmprep.dicom.privacy import clear_texts, without_identity
 from qsmprep.errors import InputError
@@ -59,8 +60,13 @@ def stage(paths: Mapping[Volume, str], bids_dir: Path, threads: int) -> dict[str
         for volume, converted in zip(batch, convert(batch), strict=True):
             image, sidecar = staging / Path(paths[volume]).name, _sidecar(converted, volume)
             clear_texts(converted.header)
-            image.write_bytes(gzipped(converted.to_bytes()))
-            beside(image, ".json").write_bytes(_json(sidecar))
+            try:
+                image.write_bytes(gzipped(converted.to_bytes()))
+                beside(image, ".json").write_bytes(_json(sidecar))
+            except OSError as error:
+                raise InputError(
+                    f"{bids_dir / paths[volume]} cannot be written ({error.strerror}): make room"
+                ) from None
         return sidecar
 
     pool = ThreadPoolExecutor(threads)
@@ -71,17 +77,18 @@ def stage(paths: Mapping[Volume, str], bids_dir: Path, threads: int) -> dict[str
 
 
 def missing_files(images: list[str], bids_dir: Path) -> list[Path]:
-    """Each sidecar before its image. A dangling link, as DataLad leaves, is not missing."""
+    """Those that are absent or cut, each sidecar before its image."""
     files = [
         file for name in images for file in (beside(bids_dir / name, ".json"), bids_dir / name)
     ]
-    return [file for file in files if not os.path.lexists(file)]
+    return [file for file in files if not os.path.lexists(file) or is_cut(file)]
 
 
 def move_into_place(images: list[str], bids_dir: Path) -> None:
     for file in missing_files(images, bids_dir):
-        file.parent.mkdir(parents=True, exist_ok=True)
-        shutil.move(bids_dir / _STAGING / file.name, file)
+        # Not moved: a subject's folder may be on another disk, where a move can stop halfway.
+        publish({file: (staged := bids_dir / _STAGING / file.name).read_bytes()})
+        staged.unlink()
 
 
 def describe_dataset(bids_dir: Path, has_coils: bool) -> None:

@@ -1,7 +1,7 @@
 """The few elements that sorting needs, from a file's header and still undecoded.
 
-pydicom parses. Its element generator is used directly and stopped early, because a whole
-``Dataset`` of a Philips or GE file takes several times as long as dcm2niix needs for the file.
+pydicom parses. Its element generator is used directly and stopped early, which gains more than 2%
+of an import over its fastest reader (benchmarks/dicom_reader.py).
 """
 
 from collections.abc import Iterator
@@ -18,11 +18,13 @@ from pydicom.uid import (
     ImplicitVRLittleEndian,
 )
 
-from qsmprep.dicom.locations import Location
+from qsmprep.dicom.locations import GZIP_MAGIC, Location
+from qsmprep.files.access import POINTERS
 
 Elements = dict[str, bytes]  # by keyword
 
 _STANDARD = """
+    MediaStorageSOPClassUID TransferSyntaxUID
     SpecificCharacterSet ImageType SOPClassUID SOPInstanceUID StudyDate AcquisitionDateTime
     StudyTime AcquisitionTime Modality Manufacturer SeriesDescription FrameType
     ComplexImageComponent PatientName PatientID PatientBirthDate PatientSex PatientAge
@@ -48,20 +50,29 @@ _KEYWORDS |= {tag: keyword for tag, (keyword, _) in _PRIVATE.items()}
 VRS = {_KEYWORDS[tag]: dictionary_VR(tag) for tag in _TAGS} | dict(_PRIVATE.values())
 
 _WANTED: list[Any] = list(_KEYWORDS)
-_LAST_STANDARD, _MANUFACTURER, _TRANSFER_SYNTAX = 0x0028_2110, 0x0008_0070, 0x0002_0010
+_META: list[Any] = [tag for tag in _KEYWORDS if tag >> 16 == 2]
+_LAST_STANDARD, _MANUFACTURER = 0x0028_2110, 0x0008_0070
 _LAST_BY_VENDOR = {b"GE": 0x0043_102F, b"SI": 0x0051_100F}
 _HEAD_BYTES = 160_000  # holds Siemens's protocol text, which comes before the coil's name
 _LONGEST_VALUE_BYTES = 1024
 _UNCOMPRESSED = (ImplicitVRLittleEndian, ExplicitVRLittleEndian, ExplicitVRBigEndian)
-_ARCHIVES = (b"\x1f\x8b", b"7z\xbc\xaf", b"Rar!", b"BZh", b"\xfd7zXZ")
+_ARCHIVES = (b"7z\xbc\xaf", b"Rar!", b"BZh", b"\xfd7zXZ")
 
 
 class NotAnImageError(Exception):
     """The file holds nothing to sort; the message says what it is."""
 
 
-class ZipArchiveError(NotAnImageError):
-    """Its members may."""
+class UnreadError(Exception):
+    """The file may hold images that cannot be read; the message says why."""
+
+    def __init__(self, reason: str, instance_uid: str = "") -> None:
+        super().__init__(reason)
+        self.instance_uid = instance_uid
+
+
+class ArchiveError(UnreadError):
+    """Its members can be read."""
 
 
 def read_elements(location: Location) -> tuple[Elements, int | None]:
@@ -102,10 +113,12 @@ def frame_elements(location: Location, top: Elements) -> list[Elements]:
 def _require_dicom(head: bytes) -> None:
     if head[128:132] == b"DICM" or head[:2] in (b"\x02\x00", b"\x08\x00"):
         return  # some archives drop the preamble
-    if head.startswith(b"PK\x03\x04"):
-        raise ZipArchiveError("a zip deep inside other zips: unpack the outer ones")
+    if head.startswith((b"PK\x03\x04", GZIP_MAGIC)):
+        raise ArchiveError("a zip deep inside other zips: unpack the outer ones")
     if head.startswith(_ARCHIVES) or head[257:262] == b"ustar":
-        raise NotAnImageError("packed, but not as a zip: unpack it if it holds DICOM")
+        raise UnreadError("packed, but not as a zip: unpack it, or move it away if it has no DICOM")
+    if head.startswith(POINTERS):
+        raise UnreadError("only a placeholder for the real file: fetch its content")
     raise NotAnImageError("not DICOM")
 
 
@@ -114,18 +127,19 @@ def _parse(data: bytes) -> tuple[Elements, int, str]:
     stream = BytesIO(data)
     stream.seek(132 if data[128:132] == b"DICM" else 0)
     meta = data_element_generator(
-        stream, False, True, lambda tag, *_: tag >> 16 != 2, specific_tags=[_TRANSFER_SYNTAX]
+        stream, False, True, lambda tag, *_: tag >> 16 != 2, specific_tags=_META
     )
-    syntax = "".join((element.value or b"").decode().strip("\0 ") for element in meta)
+    elements = {_KEYWORDS[int(element.tag)]: element.value or b"" for element in meta}
+    syntax = elements.get("TransferSyntaxUID", b"").decode().strip("\0 ")
     if syntax in (DeflatedExplicitVRLittleEndian, ExplicitVRBigEndian):
         dataset = dcmread(BytesIO(data), stop_before_pixels=True, force=True)
-        elements = dict(_own(dataset))
+        elements.update(_own(dataset))
         if syntax == ExplicitVRBigEndian:
             elements |= {k: v[::-1] for k, v in elements.items() if VRS[k] in ("US", "SS")}
         return elements, 0, syntax
     # The syntax is not asked, since files that misstate it are common.
     is_implicit = not data[stream.tell() + 4 : stream.tell() + 6].isalpha()
-    elements, last = {}, _LAST_STANDARD
+    last = _LAST_STANDARD
     for element in data_element_generator(
         stream, is_implicit, True, defer_size=_LONGEST_VALUE_BYTES, specific_tags=_WANTED
     ):

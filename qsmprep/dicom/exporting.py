@@ -10,7 +10,7 @@ from qsmprep.derivatives.record import record_paths
 from qsmprep.derivatives.runs import Run
 from qsmprep.dicom.derived_series import Coded, derived_files, series_description
 from qsmprep.dicom.grids import on_grid_of
-from qsmprep.dicom.inventory import take_inventory, tolerating_bad_values
+from qsmprep.dicom.inventory import stray_lines, take_inventory, tolerating_bad_values
 from qsmprep.dicom.key import key_path
 from qsmprep.dicom.locations import refuse_writing_inside
 from qsmprep.dicom.maps import Map, read_maps
@@ -43,12 +43,14 @@ def export_maps(
     if bids_dir and not key_path(bids_dir).is_file():
         raise SetupError(f"{key_path(bids_dir)} is not there. Leave out --bids-dir, or correct it.")
     runs = _runs(output_dir, subjects)
-    sorted_scans = sort_scans(take_inventory(source, processes).slices, trust_labels=False)
+    inventory = take_inventory(source, processes)
+    unread = list(stray_lines(stray for stray in inventory.strays if stray.is_loss))
+    sorted_scans = sort_scans(inventory.slices, trust_labels=False)
     scans = [scan for scan in sorted_scans if scan.kind == "gre" and not scan.left_because]
     if not scans:
         raise SetupError(
             f"{source} holds no whole gradient-echo scan with phase. Give the DICOM files that "
-            "the maps were made from."
+            f"the maps were made from. {' '.join(unread)}".rstrip()
         )
     done = Export()
     for run in runs:
@@ -62,11 +64,12 @@ def export_maps(
             elif not run.faults:
                 done.warnings.append(f"{name} has no finished map to export.")
         except InputError as error:
-            is_expected = isinstance(error, NotThereError) and not subjects
+            is_expected = isinstance(error, NotThereError) and not (subjects or unread)
             (done.warnings if is_expected else done.failures).append(
                 f"{name} was not exported: {str(error).rstrip('.')}."
             )
         done.failures += dict.fromkeys(run.faults)
+    done.warnings += unread
     return done
 
 

@@ -18,11 +18,11 @@ def on_grid_of(stack: Stack, values: NDArray[Any], affine: NDArray[Any]) -> NDAr
     if values.ndim != 3:
         return None
     to_indices = np.linalg.inv(_affine(stack)) @ affine
-    turn = orientations.io_orientation(to_indices)
-    turned = orientations.apply_orientation(values, turn)
-    rest = to_indices @ orientations.inv_ornt_aff(turn, values.shape) - np.eye(4)
-    fits = turned.shape == shape and (np.abs(rest[:3]) @ [*shape, 1]).max() < _DRIFT_VOXELS
-    return turned if fits else None
+    order = orientations.io_orientation(to_indices)
+    reordered = orientations.apply_orientation(values, order)
+    rest = to_indices @ orientations.inv_ornt_aff(order, values.shape) - np.eye(4)
+    drift = (np.abs(rest[:3]) @ [*shape, 1]).max()
+    return reordered if reordered.shape == shape and drift < _DRIFT_VOXELS else None
 
 
 def _affine(stack: Stack) -> NDArray[np.float64]:

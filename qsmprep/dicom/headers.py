@@ -8,12 +8,14 @@ from math import isfinite, prod
 from typing import Literal, NamedTuple
 
 from pydicom.charset import convert_encodings, decode_bytes
+from pydicom.uid import DeflatedExplicitVRLittleEndian, MediaStorageDirectoryStorage
 from pydicom.valuerep import TEXT_VR_DELIMS
 
 from qsmprep.dicom.elements import (
     VRS,
     Elements,
     NotAnImageError,
+    UnreadError,
     frame_elements,
     is_enhanced,
     read_elements,
@@ -40,12 +42,12 @@ _MARKS = {
     "dis2d": r"DIS2D",
     "dis3d": r"DIS3D",
 }
+_CUT_SHORT = "cut short: copy it again"
 _BINARY = {"US": "<H", "SS": "<h", "UL": "<L", "FD": "<d"}
 _OF_ONE_SLICE = (
     *("SOPInstanceUID", "InstanceNumber", "ImagePositionPatient"),
     *("AcquisitionTime", "AcquisitionDateTime", "FrameAcquisitionDateTime"),
 )
-_DICOMDIR_OR_EMPTY = "DICOM, but of no series (an index, or cut short)"
 
 
 class Person(NamedTuple):
@@ -72,6 +74,7 @@ class Header(NamedTuple):
     description: str
     is_mr_image: bool
     is_enhanced: bool
+    is_deflated: bool
     part: Part
     marks: frozenset[str]
     sequence: frozenset[str]  # DICOM's codes GR, SE, EP, IR and RM, with MP and TOF
@@ -103,16 +106,18 @@ class Slice(NamedTuple):
 
 def read_slices(location: Location) -> list[Slice]:
     elements, pixel_bytes = read_elements(location)
-    if not elements.get("SeriesInstanceUID"):
-        raise NotAnImageError(_DICOMDIR_OR_EMPTY)
     values = _Values(elements)
+    if not values.text("SeriesInstanceUID"):
+        if values.text("MediaStorageSOPClassUID") in ("", MediaStorageDirectoryStorage):
+            raise NotAnImageError("of no series, such as an index")
+        raise UnreadError(_CUT_SHORT, values.text("SOPInstanceUID"))
     top = _slice(values, location, None)
     if not top.header.is_mr_image:
         return [top]
     frames = values.number("NumberOfFrames") or 1
     needed_bits = frames * prod(top.header.matrix) * values.number("BitsAllocated")
     if not needed_bits or (pixel_bytes is not None and 8 * pixel_bytes < needed_bits):
-        raise NotAnImageError("cut short: copy it again")
+        raise UnreadError(_CUT_SHORT, top.instance_uid)
     # The frames of fMRI and diffusion files are most of a study, and of no use here.
     if not top.header.is_enhanced or ("EP" in top.header.sequence and not top.header.is_3d):
         return [top]
@@ -194,6 +199,7 @@ def _header(elements: tuple[tuple[str, bytes], ...]) -> Header:
         description=text("SeriesDescription"),
         is_mr_image=sop_class in ("4", "4.1", "4.4") if sop_class else text("Modality") == "MR",
         is_enhanced=is_enhanced(values.elements),
+        is_deflated=text("TransferSyntaxUID") == DeflatedExplicitVRLittleEndian,
         part=_part(values, vendor),
         marks=frozenset(marks),
         sequence=_sequence(values),

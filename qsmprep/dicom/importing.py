@@ -6,12 +6,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from qsmprep.dicom import dataset
+from qsmprep.dicom.completeness import FEWEST_SLICES
 from qsmprep.dicom.headers import Header, Visit
-from qsmprep.dicom.inventory import progress_bar, take_inventory, tolerating_bad_values
+from qsmprep.dicom.integrity import is_cut
+from qsmprep.dicom.inventory import Stray, progress_bar, take_inventory, tolerating_bad_values
 from qsmprep.dicom.key import KEY_FOLDER, Key, VisitEntry, is_same_person, may_be_same_person
 from qsmprep.dicom.labels import (
     WantedLabels,
     check_wanted,
+    describe_study,
     image_paths,
     label_visit,
     name_scans,
@@ -29,12 +32,13 @@ class Import:
     """What an import did, or in a dry run would do."""
 
     scans: list[SortedScan]
-    strays: list[tuple[str, str]]
+    strays: list[Stray]
     visits: dict[Visit, VisitEntry] = field(default_factory=dict)
     images: dict[SortedScan, list[str]] = field(default_factory=dict)  # in the dataset
     there_already: set[SortedScan] = field(default_factory=set)
     failed: set[SortedScan] = field(default_factory=set)
     warnings: list[str] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)
 
 
 def import_dicom(
@@ -53,12 +57,13 @@ def import_dicom(
     key = Key.read(bids_dir)
     inventory = take_inventory(source, processes)
     done = Import(sort_scans(inventory.slices, trust_labels), inventory.strays)
-    selection.apply(done.scans)
+    selected = selection.apply(done.scans)
     if not selection.series:
         _leave_lone_anatomy(done.scans, key)
     chosen = grouped((s for s in done.scans if not s.left_because), lambda s: s.header.visit)
     headers = [scans[0].header for scans in chosen.values()]
     check_wanted(wanted, headers, key)
+    _tell_what_is_skipped(selected, done)
     if not chosen:
         return done
     with nullcontext() if dry_run else dataset.opened_for_import(bids_dir):
@@ -73,6 +78,7 @@ def import_dicom(
                     importer.add(scan, stem, visit)
                     bar.update()
         done.warnings += _possible_twins(list(done.visits.values()), key)
+        done.warnings += _cut_images(key, bids_dir, done)
         if not dry_run:
             _list_participants(bids_dir, headers, done)
     return done
@@ -110,9 +116,12 @@ class _Importer:
             if not (is_whole or self.dry_run):
                 sidecar = dataset.stage(paths, self.bids_dir, self.threads)
                 scan.notes += _notes(scan, sidecar)
+            if not is_whole and any(is_cut(self.bids_dir / image) for image in entry.images):
+                scan.notes.append("replaces images that were cut short")
         except InputError as error:
             scan.left_because = str(error)
             self.done.failed.add(scan)
+            self.done.failures.append(_failure(scan))
             return
         if visit not in self.key.visits:
             self.key.visits.append(visit)
@@ -138,6 +147,38 @@ def _leave_lone_anatomy(scans: Sequence[SortedScan], key: Key) -> None:
             scan.left_because = (
                 f"a {scan.kind} of somebody with no usable gradient echo; --series takes it anyway"
             )
+
+
+def _tell_what_is_skipped(selected: Sequence[SortedScan], done: Import) -> None:
+    """A study with nothing to give is a warning; one that a bad copy has lost is a failure."""
+    if count := sum(stray.is_loss for stray in done.strays):
+        done.failures.append(
+            f"{count} file(s) or folder(s) could not be read, and may hold somebody's scans. The "
+            "lines under the table say why."
+        )
+    for scans in grouped(selected, lambda scan: scan.header.visit).values():
+        echoes = [s for s in scans if s.kind == "gre" and len(s.lead.positions_mm) >= FEWEST_SLICES]
+        if echoes and all(scan.left_because for scan in echoes):
+            done.failures.append(_failure(echoes[0]))
+        elif all(scan.left_because for scan in scans):
+            done.warnings.append(f"{describe_study(scans[0].header)}: no series can be used.")
+
+
+def _failure(scan: SortedScan) -> str:
+    which = f"{describe_study(scan.header)}, series {scan.header.series_number}"
+    return f"{which} was not imported: {scan.left_because}."
+
+
+def _cut_images(key: Key, bids_dir: Path, done: Import) -> list[str]:
+    """Those that this import cannot mend, since their DICOM files are not part of it."""
+    own = {image for images in done.images.values() for image in images}
+    return [
+        f"{scan.stem} has images that are cut short. Import series {scan.series_number} of that "
+        "visit again."
+        for entry in key.visits
+        for scan in entry.scans
+        if any(is_cut(bids_dir / image) for image in scan.images if image not in own)
+    ]
 
 
 def _notes(scan: SortedScan, sidecar: dict[str, object]) -> list[str]:

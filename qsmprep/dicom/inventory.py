@@ -4,48 +4,79 @@ import logging
 import multiprocessing
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from tqdm import tqdm
 
-from qsmprep.dicom.elements import NotAnImageError, ZipArchiveError
+from qsmprep.dicom.elements import ArchiveError, NotAnImageError, UnreadError
 from qsmprep.dicom.headers import Slice, read_slices
-from qsmprep.dicom.locations import READ_ERRORS, Location, close_archives, members, walk
+from qsmprep.dicom.locations import (
+    READ_ERRORS,
+    Location,
+    close_archives,
+    members,
+    walk,
+    why_unreadable,
+)
+from qsmprep.dicom.stacks import grouped
 from qsmprep.engine.interrupts import end_with_parent, starting_workers
 
-_DEEPEST_ZIP = 3  # a download of studies, each a zip of zipped series
+_DEEPEST_ARCHIVE = 4  # a download of studies, each a zip of zipped series of gzipped files
+_MOST_FILES_NAMED = 3
 _FILES_IN_A_BATCH = 200
 _FILES_WORTH_A_WORKER = 2000  # starting one takes as long as reading about a thousand headers
+
+
+class Stray(NamedTuple):
+    """A file or folder that gave no slice."""
+
+    name: str
+    reason: str
+    is_loss: bool = True  # it may hold images of which there is no other copy
+    instance_uid: str = ""
 
 
 @dataclass
 class Inventory:
     slices: list[Slice] = field(default_factory=list)
-    strays: list[tuple[str, str]] = field(default_factory=list)  # a file, and what it is
+    strays: list[Stray] = field(default_factory=list)
     archives: list[Location] = field(default_factory=list)
 
 
 def take_inventory(source: Path, processes: int) -> Inventory:
     """Each slice once, however many copies of its file there are."""
     close_archives()
-    found = Inventory()
-    _read_all(list(walk(source.absolute(), found.strays)), found, processes)
-    while found.archives:
-        archives, found.archives, packed = found.archives, [], []
+    unreadable: list[tuple[str, str]] = []
+    locations = list(walk(source.absolute(), unreadable))
+    found = Inventory(strays=[Stray(*entry) for entry in unreadable])
+    while locations:
+        _read_all(locations, found, processes)
+        archives, found.archives, locations = found.archives, [], []
         for archive in archives:
             try:
-                packed += members(archive)
-            except READ_ERRORS:
-                found.strays.append((str(archive), "a damaged zip: copy it again"))
-        _read_all(packed, found, processes)
+                locations += members(archive)
+            except READ_ERRORS as error:
+                found.strays.append(Stray(str(archive), why_unreadable(error)))
     # Not by the UID alone, which a careless anonymiser gives to every file.
     unique = {(s.instance_uid, s.frame, s.position_mm, s.header): s for s in found.slices}
     found.slices = list(unique.values())
+    whole = {one.instance_uid for one in found.slices} - {""}
+    found.strays = [
+        s._replace(is_loss=False) if s.instance_uid in whole else s for s in found.strays
+    ]
     return found
+
+
+def stray_lines(strays: Iterable[Stray]) -> Iterator[str]:
+    for reason, alike in grouped(sorted(strays), lambda stray: stray.reason).items():
+        names = [stray.name for stray in alike[:_MOST_FILES_NAMED]]
+        more = ", ..." if len(alike) > len(names) else ""
+        yield f"Skipped {len(alike)} file(s), {reason} ({', '.join(names)}{more})"
 
 
 def progress_bar(title: str, total: int, unit: str) -> tqdm:
@@ -99,18 +130,12 @@ def _read_batch(locations: Sequence[Location]) -> Inventory:
             try:
                 found.slices += read_slices(location)
             except NotAnImageError as error:
-                if isinstance(error, ZipArchiveError) and len(location.members) < _DEEPEST_ZIP:
+                found.strays.append(Stray(str(location), str(error), is_loss=False))
+            except UnreadError as error:
+                if isinstance(error, ArchiveError) and len(location.members) < _DEEPEST_ARCHIVE:
                     found.archives.append(location)
                 else:
-                    found.strays.append((str(location), str(error)))
+                    found.strays.append(Stray(str(location), str(error), True, error.instance_uid))
             except Exception as error:  # pydicom raises all kinds on damaged files
-                found.strays.append((str(location), _describe(error)))
+                found.strays.append(Stray(str(location), why_unreadable(error)))
     return found
-
-
-def _describe(error: Exception) -> str:
-    if isinstance(error, OSError) and error.strerror:
-        return f"cannot be read ({error.strerror})"
-    if isinstance(error, RuntimeError):
-        return "locked by a password, or packed in a rare way: unpack the zip"
-    return "damaged: copy it again"

@@ -143,6 +143,12 @@ def printable(text: str) -> str:
     return "".join(character if character.isprintable() else "?" for character in text)
 
 
+def describe_study(header: Header) -> str:
+    day = header.study_date
+    day = f"{day[:4]}-{day[4:6]}-{day[6:]}" if len(day) == 8 else "no date"
+    return printable(f"Patient {header.visit.person.id or '(no ID)'}, {day}")
+
+
 def _folder(visit: VisitEntry) -> str:
     return f"sub-{visit.subject}/ses-{visit.session}/anat"
 

@@ -16,14 +16,15 @@ class Selection:
     series: Sequence[str] = ()  # numbers, or patterns for the description
     skipped_series: Sequence[str] = ()
 
-    def apply(self, scans: Sequence[SortedScan]) -> None:
-        """Leave the scans that were not chosen. Any one series stands for its whole scan."""
+    def apply(self, scans: Sequence[SortedScan]) -> list[SortedScan]:
+        """The chosen scans; the others are left. Any one series stands for its whole scan."""
         tests = (
             ("--patient", self.patients, _is_patient, True),
             ("--date", self.dates, _is_date, True),
             ("--series", self.series, _is_series, True),
             ("--skip-series", self.skipped_series, _is_series, False),
         )
+        unwanted = set()
         for option, values, fits, keeps in tests:
             hit: set[SortedScan] = set()
             for value in values:
@@ -37,6 +38,8 @@ class Selection:
             for scan in scans if values else ():
                 if (scan in hit) != keeps:
                     scan.left_because = scan.left_because or f"left out by {option}"
+                    unwanted.add(scan)
+        return [scan for scan in scans if scan not in unwanted]
 
 
 def _is_patient(header: Header, value: str) -> bool:

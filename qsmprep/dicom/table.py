@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 from qsmprep.dicom.headers import Header, Slice
 from qsmprep.dicom.importing import Import
-from qsmprep.dicom.labels import printable, suffix_of
+from qsmprep.dicom.inventory import stray_lines
+from qsmprep.dicom.labels import describe_study, printable, suffix_of
 from qsmprep.dicom.sorting import SortedScan
 from qsmprep.dicom.stacks import grouped
 from qsmprep.files.filenames import join_name, split_name
 
 _COLUMNS = ("Series", "Description", "Images", "Parts", "Outcome")
 _PARTS = ("mag", "phase", "real", "imag")
-_MOST_FILES_NAMED = 3
 
 _Row = tuple[str, str, str, str, str]
 
@@ -20,25 +20,16 @@ def series_table(done: Import) -> str:
     """A block for each visit, and in it a row for each thing that became of a series."""
     lines = []
     for visit, scans in grouped(done.scans, lambda scan: scan.header.visit).items():
-        day = scans[0].header.study_date
-        day = f"{day[:4]}-{day[4:6]}-{day[6:]}" if len(day) == 8 else "no date"
         entry = done.visits.get(visit)
         label = f": sub-{entry.subject}, ses-{entry.session}" if entry else ""
-        lines += [printable(f"Patient {visit.person.id or '(no ID)'}, {day}{label}")]
+        lines += [describe_study(scans[0].header) + label]
         rows = [_COLUMNS, *_rows(scans, done)]
         widths = [max(len(row[column]) for row in rows) for column in range(4)]
         for number, description, count, parts, outcome in rows:
             cells = number.rjust(widths[0]), description.ljust(widths[1]), count.rjust(widths[2])
             lines.append("  ".join(["", *cells, parts.ljust(widths[3]), outcome]))
         lines.append("")
-    return "\n".join([*lines, *stray_lines(done.strays)]).rstrip()
-
-
-def stray_lines(strays: list[tuple[str, str]]) -> Iterator[str]:
-    for reason, entries in grouped(sorted(strays), lambda stray: stray[1]).items():
-        names = [name for name, _ in entries[:_MOST_FILES_NAMED]]
-        more = ", ..." if len(entries) > len(names) else ""
-        yield printable(f"Skipped {len(entries)} file(s), {reason} ({', '.join(names)}{more})")
+    return "\n".join([*lines, *map(printable, stray_lines(done.strays))]).rstrip()
 
 
 def _rows(scans: list[SortedScan], done: Import) -> Iterator[_Row]:

@@ -3,8 +3,11 @@
 import io
 import os
 import shutil
+import tarfile
+import zipfile
 from contextlib import redirect_stderr, redirect_stdout
 from itertools import product
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -30,6 +33,20 @@ def command(*arguments, status=0):
         returned = main([*map(str, arguments), "--nprocs", "1"])
     assert returned == status, printed.getvalue()
     return printed.getvalue()
+
+
+def zipped(contents):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for number, content in enumerate(contents):
+            archive.writestr(f"file{number}", content)
+    return buffer.getvalue()
+
+
+def unpack_old_import(folder):
+    """What fixtures/make_dicom_key_1.py made with release 0.2.0."""
+    with tarfile.open(Path(__file__).parents[1] / "fixtures/dicom_key_1.tar.xz") as archive:
+        archive.extractall(folder, filter="data")
+    return folder / "bids"
 
 
 def require_tool(name, package):

@@ -118,7 +118,7 @@ def test_damaged_headers_never_stop_the_table(exam):
         data[rng.integers(132, len(data), 4)] = rng.integers(0, 256, 4)
         (exam.folder / f"damaged{number}").write_bytes(data.tobytes())
     Exam(exam.folder, patient_id="sound", name="sound").gradient_echo(40, signal(), TIMES_MS)
-    assert "MEGRE, 3 echoes" in row(table(exam), 41)
+    assert "MEGRE, 3 echoes" in row(table(exam, status=1), 41)
 
 
 def test_anatomy_comes_along_and_is_no_gradient_echo(tmp_path, exam):

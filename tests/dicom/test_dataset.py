@@ -14,6 +14,7 @@ from pydicom.encaps import encapsulate
 from benchmarks.dicom_scanner import Exam, pictures
 from qsmprep.cli import dicom as cli
 from qsmprep.dicom import dataset
+from qsmprep.files.atomic import publish
 from qsmprep.files.text import read_table
 from tests.dicom.support import TIMES_MS, assert_holds, command, row, scans, signal, snapshot
 from tests.support.running import assert_valid
@@ -184,15 +185,15 @@ def test_an_interrupted_import_is_finished_by_the_next(tmp_path, bids, monkeypat
     folder = visit(tmp_path / "dicom").folder
     visit(folder, 1, patient_id="B", name="B", date="20250101")
     command("import", folder, tmp_path / "whole")
-    moves, move = iter(range(100)), shutil.move
+    moves = iter(range(100))
 
-    def move_or_stop(*paths):
-        if next(moves) == files_moved:
+    def publish_or_stop(contents):
+        if "anat" in next(iter(contents)).parts and next(moves) == files_moved:
             raise KeyboardInterrupt
-        move(*paths)
+        publish(contents)
 
     with monkeypatch.context() as patch:
-        patch.setattr(dataset.shutil, "move", move_or_stop)
+        patch.setattr(dataset, "publish", publish_or_stop)
         assert "same command" in command("import", folder, bids, status=130)
     command("import", folder, bids)
     assert snapshot(bids) == snapshot(tmp_path / "whole")

@@ -1,8 +1,9 @@
 """Each vendor's way of laying a scan out gives the same voxels in the same places."""
 
-import io
+import gzip
 import shutil
 import subprocess
+import tempfile
 import zipfile
 
 import numpy as np
@@ -16,6 +17,7 @@ from qsmprep.scans import sources
 from tests.dicom.support import (
     TIMES_MS,
     assert_holds,
+    at_positions,
     command,
     images,
     require_tool,
@@ -23,6 +25,7 @@ from tests.dicom.support import (
     scans,
     signal,
     snapshot,
+    zipped,
 )
 
 FIRST = "sub-01_ses-01_run-1"
@@ -183,6 +186,19 @@ def test_a_scan_in_both_forms_is_taken_once(exam, imported, classic_is_whole):
     assert_holds(scan, exam, signal())
 
 
+@pytest.mark.parametrize("enhanced", [False, True])
+@pytest.mark.parametrize("form", ["deflated", "gzipped"])
+def test_files_that_are_packed_as_a_whole(exam, imported, form, enhanced):
+    if form == "deflated":
+        exam.syntax = uid.DeflatedExplicitVRLittleEndian
+    # Longer than the part that is read for the header, even when packed.
+    filler = np.random.default_rng(0).bytes(200_000)
+    for path in exam.gradient_echo(4, signal(1), [20.0], enhanced=enhanced, ICCProfile=filler):
+        if form == "gzipped":
+            path.write_bytes(gzip.compress(path.read_bytes(), 1))
+    assert_holds(imported()[FIRST], exam, signal(1), [20.0])
+
+
 @pytest.mark.parametrize("form", ["implicit", "compressed", "long header"])
 def test_encodings(exam, imported, form):
     exam.vendor = "ge"
@@ -207,22 +223,30 @@ def test_the_lossless_jpeg_of_archives(exam, imported, compressor):
     assert_holds(imported()[FIRST], exam, signal(1), [20.0])
 
 
-def zipped(contents):
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
-        for number, content in enumerate(contents):
-            archive.writestr(f"file{number}", content)
-    return buffer.getvalue()
-
-
 def test_a_download_of_zipped_series(tmp_path, exam):
     files = [path.read_bytes() for path in exam.gradient_echo(4, signal(1), [20.0])]
-    too_deep = zipped([zipped([zipped([b""])])])
     download = tmp_path / "download.zip"
-    download.write_bytes(zipped([zipped(files[:3]), zipped(files[3:]), b"PK\x03\x04", too_deep]))
-    printed = command("import", download, tmp_path / "bids")
-    assert f"damaged zip: copy it again ({download}/file2)" in printed
-    assert "deep inside other zips" in printed
+    download.write_bytes(
+        zipped([zipped(files[:3]), zipped([zipped(map(gzip.compress, files[3:]))])])
+    )
+    command("import", download, tmp_path / "bids")
     assert_holds(scans(tmp_path / "bids")[FIRST], exam, signal(1), [20.0])
+
+
+@pytest.mark.parametrize("has_room", [True, False])
+def test_each_nested_zip_is_unpacked_once_if_there_is_room(tmp_path, exam, monkeypatch, has_room):
+    truth = signal(1, shape=(6, 8, 20))
+    files = [path.read_bytes() for path in exam.gradient_echo(4, truth, [20.0])]
+    (tmp_path / "all.zip").write_bytes(zipped(zipped(files[n::20]) for n in range(20)))
+    copies, make = [], tempfile.TemporaryFile
+    monkeypatch.setattr(tempfile, "TemporaryFile", lambda: copies.append(make()) or copies[-1])
+    if not has_room:
+        usage = shutil.disk_usage(tmp_path)._replace(free=10_000)
+        monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)
+    command("import", tmp_path / "all.zip", tmp_path / "bids")
+    assert len(copies) == 20 if has_room else sum(not copy.closed for copy in copies) < 10
+    (path,) = (tmp_path / "bids").rglob("*part-mag*.nii.gz")
+    assert np.abs(at_positions(path, exam.affine, truth.shape[1:]) - abs(truth[0])).max() < 1
 
 
 def test_zips_copies_strays_and_workers_change_nothing(tmp_path, exam, monkeypatch):
@@ -237,13 +261,17 @@ def test_zips_copies_strays_and_workers_change_nothing(tmp_path, exam, monkeypat
     shutil.copy(tmp_path / "all.zip", exam.folder / "copy")
     shutil.copy(exam.written[3], exam.folder / "again\n")
     (exam.folder / "loop").symlink_to(exam.folder)
-    (exam.folder / "dangling").symlink_to("nowhere")
     (exam.folder / "cut").write_bytes(exam.written[0].read_bytes()[:-40])
-    strays = {"empty": b"", "notes.txt": b"hello", "a.zip": b"PK\x03\x04", "b.gz": b"\x1f\x8b"}
+    strays = {"empty": b"", "notes.txt": b"hello", "b.nii.gz": gzip.compress(b"image")}
+    index = pydicom.Dataset()
+    index.file_meta = pydicom.FileMetaDataset()
+    index.file_meta.MediaStorageSOPClassUID = uid.MediaStorageDirectoryStorage
+    index.FileSetID, index.preamble = "DISC", bytes(128)
+    index.save_as(exam.folder / "DICOMDIR", implicit_vr=False, little_endian=True)
     for name, content in strays.items():
         (exam.folder / name).write_bytes(content)
     printed = command("import", exam.folder, tmp_path / "messy")
-    for words in ("2 file(s), not DICOM", "cut short", "damaged zip", "a link to", "packed, but"):
+    for words in ("3 file(s), not DICOM", "cut short", "such as an index"):
         assert words in printed
     assert "Sorting: 100%" in printed
     assert snapshot(tmp_path / "zipped") == snapshot(tmp_path / "plain")
