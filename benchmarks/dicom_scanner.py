@@ -1,5 +1,6 @@
 """Small DICOM series, laid out as each vendor's scanner writes them."""
 
+import struct
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import product
@@ -34,6 +35,7 @@ class Picture(NamedTuple):
     values: np.ndarray  # phase in radians
     coil: str = "HEA;HEP"
     repeat: int = 1
+    channel: str = "X"  # Siemens's number of an uncombined coil
 
 
 def pictures(signal: np.ndarray, times_ms: Sequence[float], parts: Sequence[str], **more: Any):
@@ -59,6 +61,8 @@ class Exam:
     voxel_mm: Sequence[float] = (1.0, 1.25, 2.0)
     corner_mm: Sequence[float] = (-11.0, -17.5, 6.25)
     syntax: str = ExplicitVRLittleEndian
+    ice_dims: str = ""  # where Siemens's counters are: "csa" before XA, "xa", or nowhere
+    sequence_name: str = "efgre3d"  # GE's
     written: list[Path] = field(default_factory=list)
 
     @property
@@ -167,11 +171,26 @@ class Exam:
         if self.vendor == "ge":
             block = dataset.private_block(0x0043, "GEMS_PARM_01", create=True)
             block.add_new(0x2F, "SS", _PARTS.index(volume.part))
+            block = dataset.private_block(0x0019, "GEMS_ACQU_01", create=True)
+            block.add_new(0x9C, "LO", self.sequence_name)
             return
         dataset.update(self._rescaling(volume.part))
         if self.vendor == "siemens":
             block = dataset.private_block(0x0051, "SIEMENS MR HEADER", create=True)
             block.add_new(0x0F, "LO", volume.coil)
+            self._add_ice_dims(dataset, volume, index)
+
+    def _add_ice_dims(self, dataset: Dataset, volume: Picture, index: int) -> None:
+        text = f"{volume.channel}_{volume.echo}_1_1_1_1_{index + 1}_1_1_1_1_1_277"
+        if self.ice_dims == "xa":
+            dataset.add_new(0x0021_0011, "LO", "SIEMENS MR SDI 02")
+            dataset.add_new(0x0021_1106, "LO", text)
+        elif self.ice_dims == "csa":
+            start = struct.pack("<4s4sII", b"SV10", b"\4\3\2\1", 1, 77)
+            element = struct.pack("<64si4siii", b"ICE_Dims", 1, b"LO", 19, 1, 77)
+            value = struct.pack("<4i40s", 40, 40, 77, 40, text.encode())
+            block = dataset.private_block(0x0029, "SIEMENS CSA HEADER", create=True)
+            block.add_new(0x10, "OB", (start + element + value).ljust(11_000, b"\0"))
 
     def _enhanced(self, dataset: Dataset, frames: list[tuple[Picture, int]]) -> None:
         dataset.SOPClassUID, dataset.NumberOfFrames = EnhancedMRImageStorage, len(frames)
@@ -215,6 +234,7 @@ class Exam:
             private = Dataset()
             private.add_new(0x0021_0011, "LO", "SIEMENS MR SDI 02")
             private.add_new(0x0021_114F, "LO", volume.coil)
+            self._add_ice_dims(private, volume, index)
             frame.add_new(0x0021_0011, "LO", "SIEMENS MR SDI 02")
             frame.add_new(0x0021_11FE, "SQ", [private])
         return frame

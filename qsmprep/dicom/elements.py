@@ -38,8 +38,13 @@ _STANDARD = """
     LossyImageCompression PixelData
 """
 _PRIVATE = {
+    0x0019_109C: ("GESequenceName", "LO"),
+    0x0019_109E: ("GEInternalSequenceName", "LO"),
+    0x0021_1106: ("SiemensXAIceDims", "LO"),
     0x0021_114F: ("SiemensXACoil", "LO"),
     0x0021_1175: ("SiemensXAImageType", "CS"),
+    0x0029_1010: ("SiemensCSAHeader", "OB"),
+    0x0029_1110: ("SiemensSecondCSAHeader", "OB"),  # where another block comes first
     0x0043_102F: ("GEPart", "SS"),
     0x0051_100F: ("SiemensCoil", "LO"),
     0x2001_0010: ("PhilipsCreator", "LO"),  # only to stop at: hundreds of elements follow
@@ -54,7 +59,7 @@ _META: list[Any] = [tag for tag in _KEYWORDS if tag >> 16 == 2]
 _LAST_STANDARD, _MANUFACTURER = 0x0028_2110, 0x0008_0070
 _LAST_BY_VENDOR = {b"GE": 0x0043_102F, b"SI": 0x0051_100F}
 _HEAD_BYTES = 160_000  # holds Siemens's protocol text, which comes before the coil's name
-_LONGEST_VALUE_BYTES = 1024
+_LONGEST_VALUE_BYTES = 32_768  # holds Siemens's CSA header, of about 11,000
 _UNCOMPRESSED = (ImplicitVRLittleEndian, ExplicitVRLittleEndian, ExplicitVRBigEndian)
 _ARCHIVES = (b"7z\xbc\xaf", b"Rar!", b"BZh", b"\xfd7zXZ")
 

@@ -47,7 +47,12 @@ _BINARY = {"US": "<H", "SS": "<h", "UL": "<L", "FD": "<d"}
 _OF_ONE_SLICE = (
     *("SOPInstanceUID", "InstanceNumber", "ImagePositionPatient"),
     *("AcquisitionTime", "AcquisitionDateTime", "FrameAcquisitionDateTime"),
+    *("SiemensXAIceDims", "SiemensCSAHeader", "SiemensSecondCSAHeader"),
 )
+# Siemens's ICE_Dims begins with the channel, or X for a combination, and the echo: X_2_1_1_...
+# In a CSA header, an element's first value lies 100 bytes after the start of its name.
+_ICE_DIMS = re.compile(rb"(X|\d+)_(\d+)_")
+_ICE_DIMS_IN_CSA = re.compile(rb"ICE_Dims\0.{91}" + _ICE_DIMS.pattern, re.DOTALL)
 
 
 class Person(NamedTuple):
@@ -86,6 +91,7 @@ class Header(NamedTuple):
     echo_ms: float
     echo_number: int
     coil: str
+    channel: str  # Siemens's number of an uncombined coil, X for a combination, or empty
     temporal_position: int
     acquisition_number: int
     matrix: tuple[int, int]  # columns, rows
@@ -165,7 +171,7 @@ def _slice(values: _Values, location: Location, frame: int | None) -> Slice:
         shared.pop(keyword, None)
     time = values.text("FrameAcquisitionDateTime")[8:] or values.text("AcquisitionTime")
     return Slice(
-        _header(tuple(shared.items())),
+        _header(tuple(shared.items()), *_channel_and_echo(values.elements)),
         location,
         frame,
         values.text("SOPInstanceUID"),
@@ -174,8 +180,14 @@ def _slice(values: _Values, location: Location, frame: int | None) -> Slice:
     )
 
 
+def _channel_and_echo(elements: Elements) -> tuple[str, int]:
+    csa = elements.get("SiemensCSAHeader", b"") + elements.get("SiemensSecondCSAHeader", b"")
+    match = _ICE_DIMS.match(elements.get("SiemensXAIceDims", b"")) or _ICE_DIMS_IN_CSA.search(csa)
+    return (match[1].decode(), int(match[2])) if match else ("", 0)
+
+
 @lru_cache(maxsize=8192)
-def _header(elements: tuple[tuple[str, bytes], ...]) -> Header:
+def _header(elements: tuple[tuple[str, bytes], ...], channel: str, ice_echo: int) -> Header:
     values = _Values(dict(elements))
     text, number = values.text, values.number
     types = values.words("ImageType", "FrameType", "SiemensXAImageType")
@@ -187,6 +199,8 @@ def _header(elements: tuple[tuple[str, bytes], ...]) -> Header:
     person = Person(text("PatientID"), text("PatientName"), text("PatientBirthDate"))
     vendor = text("Manufacturer").upper()
     coil = text("SiemensCoil", "SiemensXACoil") if vendor.startswith("SIEMENS") else ""
+    sequence_names = ["SequenceName", "PulseSequenceName"]
+    sequence_names += ["GESequenceName", "GEInternalSequenceName"] * vendor.startswith("GE")
     sop_class = text("SOPClassUID").removeprefix("1.2.840.10008.5.1.4.1.1.")
     return Header(
         visit=Visit(person, text("StudyInstanceUID")),
@@ -203,14 +217,15 @@ def _header(elements: tuple[tuple[str, bytes], ...]) -> Header:
         part=_part(values, vendor),
         marks=frozenset(marks),
         sequence=_sequence(values),
-        sequence_name=text("SequenceName", "PulseSequenceName"),
+        sequence_name=" ".join(filter(None, map(text, sequence_names))),
         is_3d=text("MRAcquisitionType") == "3D",
         repetition_ms=number("RepetitionTime"),
         inversion_ms=number("InversionTimes", "InversionTime"),
         flip_degrees=number("FlipAngle"),
         echo_ms=round(number("EffectiveEchoTime", "EchoTime"), 3),
-        echo_number=int(number("EchoNumbers")),
+        echo_number=int(number("EchoNumbers")) or ice_echo,
         coil=coil or text("ReceiveCoilName"),
+        channel=channel,
         temporal_position=int(number("TemporalPositionIndex", "TemporalPositionIdentifier")),
         acquisition_number=int(number("AcquisitionNumber")),
         matrix=(int(number("Columns")), int(number("Rows"))),

@@ -74,8 +74,8 @@ def import_dicom(
         with tolerating_bad_values(), progress_bar("Converting", count, "scans") as bar:
             for scans in chosen.values():
                 visit = label_visit(scans[0].header, key, bids_dir, wanted)
-                for scan, stem in importer.stems(scans, visit).items():
-                    importer.add(scan, stem, visit)
+                for scan, stems in importer.stems(scans, visit).items():
+                    importer.add(scan, stems, visit)
                     bar.update()
         done.warnings += _possible_twins(list(done.visits.values()), key)
         done.warnings += _cut_images(key, bids_dir, done)
@@ -92,25 +92,26 @@ class _Importer:
     dry_run: bool
     threads: int
 
-    def stems(self, scans: list[SortedScan], visit: VisitEntry) -> dict[SortedScan, str]:
-        old = {scan: entry.stem for scan in scans for entry in visit.scans if entry.is_of(scan)}
-        new = name_scans([s for s in scans if s not in old], visit, self.key, self.bids_dir)
-        return {scan: old.get(scan) or new[scan] for scan in scans}
+    def stems(self, scans: list[SortedScan], visit: VisitEntry) -> dict[SortedScan, list[str]]:
+        """A scan has several only if an earlier import took its echoes for separate runs."""
+        old = {}
+        for scan in scans:
+            own = [entry for entry in visit.scans if entry.is_of(scan)]
+            same = [e for e in own if e.series_uids == scan.series_uids]
+            old[scan] = [entry.stem for entry in same[-1:] or own]
+        new = name_scans([s for s in scans if not old[s]], visit, self.key, self.bids_dir)
+        return {scan: old[scan] or [new[scan]] for scan in scans}
 
-    def add(self, scan: SortedScan, stem: str, visit: VisitEntry) -> None:
-        paths = image_paths(scan, stem, visit)
-        entry = scan_entry(scan, stem, paths.values())
-        earlier = next((e for e in visit.scans if e.stem == stem and e.is_of(scan)), None)
-        changed = earlier and (earlier.echo_times_ms, earlier.slices, earlier.images) != (
-            entry.echo_times_ms,
-            entry.slices,
-            entry.images,
-        )
+    def add(self, scan: SortedScan, stems: list[str], visit: VisitEntry) -> None:
+        paths = image_paths(scan, stems[0], visit)
+        entry = scan_entry(scan, stems[0], paths.values())
+        earlier = [e for e in visit.scans if e.stem in stems and e.is_of(scan)]
+        changed = [e.contents for e in earlier] != [entry.contents]
         try:
-            if earlier and changed and any((self.bids_dir / i).exists() for i in earlier.images):
+            if changed and any((self.bids_dir / i).exists() for e in earlier for i in e.images):
                 raise InputError(
-                    f"it was imported before, as {stem}, with other echoes, parts or slices. "
-                    "Delete those files to import it again"
+                    f"it was imported before, as {', '.join(stems)}, with other echoes, parts or "
+                    "slices. Delete those files to import it again"
                 )
             is_whole = not dataset.missing_files(entry.images, self.bids_dir)
             if not (is_whole or self.dry_run):
@@ -125,8 +126,8 @@ class _Importer:
             return
         if visit not in self.key.visits:
             self.key.visits.append(visit)
-        if changed or not earlier:
-            visit.scans[:] = [*(e for e in visit.scans if e is not earlier), entry]
+        if changed:
+            visit.scans[:] = [*(e for e in visit.scans if e not in earlier), entry]
         if is_whole:
             self.done.there_already.add(scan)
         elif not self.dry_run:

@@ -30,6 +30,10 @@ class ScanEntry:
     slices: int
     images: list[str]  # in the dataset
 
+    @property
+    def contents(self) -> tuple[object, ...]:
+        return self.echo_times_ms, self.slices, self.images
+
     def is_of(self, scan: SortedScan) -> bool:
         header = scan.header
         other_form = (self.series_number, not self.is_enhanced) == (
@@ -37,7 +41,7 @@ class ScanEntry:
             header.is_enhanced,
         )
         return self.variant == scan.variant and (
-            header.series_uid in self.series_uids or other_form
+            not scan.lead.series_uids.isdisjoint(self.series_uids) or other_form
         )
 
 

@@ -5,6 +5,10 @@ import re
 from qsmprep.dicom.headers import Header
 from qsmprep.dicom.stacks import Stack
 
+# GE's B0map, B0rf and 3db0map label the map in Hz as a second magnitude.
+FIELD_MAP_NAME = re.compile(r"b0[ _]?(map|rf)", re.IGNORECASE)
+FIELD_MAP = "a field map that the scanner computed, not the phase of each echo"
+
 # GE and Siemens say that phase is filtered only in the names that they generate.
 _FILTERED_NAME = re.compile(r"(?<![a-z])filt(ered)?[ _-]?pha|^pha_images", re.IGNORECASE)
 _SCOUT_NAME = re.compile(r"scout|locali[sz]er|survey|calibration", re.IGNORECASE)
@@ -23,6 +27,8 @@ def reason_to_leave(stack: Stack, trust_labels: bool) -> str | None:
         return "a derived image" if "derived" in header.marks else "not an MR image"
     if "EP" in header.sequence and not header.is_3d:
         return "an echo-planar series"
+    if trust_labels and _is_field_map(stack):
+        return FIELD_MAP
     if trust_labels and header.part != "mag" and _is_filtered(stack):
         return "filtered SWI phase, which has lost the field: export the unfiltered phase"
     for mark, reason in _UNUSABLE_MARKS.items():
@@ -91,6 +97,11 @@ def _is_prepared(stack: Stack) -> bool:
 def _is_balanced(header: Header) -> bool:
     """CISS, FIESTA and balanced FFE tip far more than a T1-weighted scan this fast would."""
     return header.flip_degrees >= 35 and header.repetition_ms < 15
+
+
+def _is_field_map(stack: Stack) -> bool:
+    """Research versions of these sequences can store each echo instead."""
+    return len(stack.echoes_ms) == 1 and bool(FIELD_MAP_NAME.search(stack.header.sequence_name))
 
 
 def _is_filtered(stack: Stack) -> bool:

@@ -5,6 +5,7 @@ which somebody types a name.
 """
 
 import re
+from itertools import permutations
 from typing import Any
 
 import nibabel as nib
@@ -17,7 +18,7 @@ _OWN_WORDS = {
     *("PhaseEncodingDirection", "PhaseEncodingAxis", "InPlanePhaseEncodingDirectionDICOM"),
     *("PulseSequenceType", "SpoilingType", "CoilCombinationMethod", "MRAcquisitionType"),
 }
-# The scanner writes these. They pass unless they hold part of the name or the ID.
+# The scanner writes these. They pass unless a word of theirs is the ID or part of the name.
 _SCANNER_WORDS = {
     *("ManufacturersModelName", "SoftwareVersions", "BodyPart", "BodyPartExamined"),
     *("PatientPosition", "ScanningSequence", "SequenceVariant", "ScanOptions", "SequenceName"),
@@ -30,17 +31,27 @@ _SHORTEST_TELLING_WORD = 3
 
 
 def without_identity(sidecar: dict[str, Any], person: Person) -> dict[str, Any]:
-    words = {person.id, person.birth_date, *re.split(r"[\s^=,]+", person.name)}
-    telling = [word.casefold() for word in words if len(word) >= _SHORTEST_TELLING_WORD]
+    names = re.findall(r"[^\s^=,]+", person.name)
+    # SMITHJOHN and JSMITH are one word each.
+    joined = [t for a, b in permutations(names, 2) for t in (a + b, a[0] + b, a + b[0])]
+    texts = person.id, person.birth_date, *names, *joined
+    telling = [_words(text) for text in texts if len(text) >= _SHORTEST_TELLING_WORD]
 
     def passes(key: str, value: Any) -> bool:
         if key in _SCANNER_WORDS:
-            return not any(word in str(value).casefold() for word in telling)
+            readings = _words(str(value)), _words(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(value)))
+            return not any(own.strip() and own in text for own in telling for text in readings)
         values = value if isinstance(value, list) else [value]
         is_numeric = all(isinstance(item, int | float) for item in values)
         return key in _OWN_WORDS or (is_numeric and not _PERSONAL_NUMBERS.search(key))
 
     return {key: value for key, value in sidecar.items() if passes(key, value)}
+
+
+def _words(text: str) -> str:
+    """Each run of letters or of digits between spaces, so that Mary is no part of PRIMARY."""
+    words = re.findall(r"\d+|[^\W\d_]+", text.casefold())
+    return f" {' '.join(words)} "
 
 
 def clear_texts(header: nib.Nifti1Header) -> None:

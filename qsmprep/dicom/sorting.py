@@ -7,7 +7,7 @@ from typing import Literal
 from qsmprep.dicom import kinds
 from qsmprep.dicom.completeness import PART_NAMES, find_gap
 from qsmprep.dicom.headers import Header, Slice
-from qsmprep.dicom.stacks import SAME_START_S, Stack, build_stacks, grouped
+from qsmprep.dicom.stacks import SAME_START_S, Stack, build_stacks, grouped, is_another_echo_or_coil
 
 Kind = Literal["gre", "T1w", "MESE"]
 
@@ -36,7 +36,7 @@ class SortedScan:
 
     @property
     def series_uids(self) -> list[str]:
-        return sorted({header.series_uid for header in self.headers})
+        return sorted({uid for stack in self.stacks for uid in stack.series_uids})
 
     @property
     def variant(self) -> str:
@@ -72,6 +72,7 @@ def _sort_visit(slices: list[Slice], trust_labels: bool) -> list[SortedScan]:
     scans += [SortedScan([stack], None, reason) for stack, reason in reasons.items() if reason]
     scans.sort(key=lambda scan: stacks.index(scan.lead))
     _leave_second_forms(scans)
+    _note_echoes_in_doubt([scan for scan in scans if scan.kind == "gre" and not scan.left_because])
     if any(scan.kind == "T1w" and scan.header.is_3d and not scan.left_because for scan in scans):
         for scan in scans:
             if scan.kind == "T1w" and not scan.header.is_3d:
@@ -148,6 +149,8 @@ def _without_phase(stack: Stack, stacks: list[Stack], paired: list[SortedScan]) 
     if header.part != "mag":
         missing = PART_NAMES[{"phase": "mag", "real": "imag", "imag": "real"}[header.part]]
         return left(f"{PART_NAMES[header.part]} without its {missing}: export both")
+    if kinds.FIELD_MAP_NAME.search(header.description):
+        return left(kinds.FIELD_MAP)
     if kinds.is_multi_echo_spin_echo(stack):
         return left("uncombined coils of a spin echo") if stack.coils else _checked([stack], "MESE")
     if any(_is_same_scan(stack, scan.lead) and not scan.left_because for scan in paired):
@@ -171,6 +174,18 @@ def _is_same_scan(stack: Stack, other: Stack) -> bool:
         and stack.seconds_from(other) <= SAME_START_S
         and stack.lies_like(other)
     )
+
+
+def _note_echoes_in_doubt(scans: list[SortedScan]) -> None:
+    for scan in scans:
+        numbers = {volume[0].header.echo_number for volume in scan.lead.volumes.values()}
+        if numbers == {0} and len(scan.lead.echoes_ms) > 1 and len(scan.lead.series_uids) > 1:
+            scan.notes.append("its echoes have no numbers, and were joined by their common start")
+        if others := [s for s in scans if is_another_echo_or_coil(scan.lead, s.lead)]:
+            scan.notes.append(
+                f"series {others[0].header.series_number} may hold more of its echoes, but the "
+                "headers do not prove it: export them with their echo numbers and start times"
+            )
 
 
 def _leave_second_forms(scans: list[SortedScan]) -> None:

@@ -14,6 +14,7 @@ from qsmprep.dicom.headers import Header, Slice
 
 # The parts of one scan are stamped up to a few seconds apart; a repeat starts a scan time later.
 SAME_START_S = 10.0
+_SAME_EXCITATION_S = 1.0  # the echoes of one scan are stamped an echo spacing apart
 _SAME_DIRECTION = 1e-3
 _COMBINED_COIL = re.compile(r"^$|[;,-]|^[a-z]:", re.IGNORECASE)  # HEA;HEP, HC1-6, t:HEA
 
@@ -38,6 +39,10 @@ class Stack:
     @property
     def slices(self) -> list[Slice]:
         return [one for volume in self.volumes.values() for one in volume]
+
+    @property
+    def series_uids(self) -> set[str]:
+        return {volume[0].header.series_uid for volume in self.volumes.values()}
 
     @property
     def echoes_ms(self) -> list[float]:
@@ -145,23 +150,30 @@ def _split(picture: list[Slice]) -> list[Stack]:
     """Part the coils and the repeats of one series."""
     if not all(map(has_geometry, picture)):
         return [Stack({Slot("", 0.0): [one._replace(position_mm=()) for one in picture]})]
-    names = {one.header.coil for one in picture}
-    # A scanner may choose other elements for each slice; uncombined coils share their places.
-    shared = len({(_place(s), s.header.coil) for s in picture}) > len(set(map(_place, picture)))
-    coil = {
-        name: name if (shared or len(names) == 1) and not _COMBINED_COIL.search(name) else ""
-        for name in names
-    }
+    coil = _uncombined_coils(picture)
     orientation = picture[0].header.orientation
     x, y, z = np.cross(orientation[:3], orientation[3:]).tolist()
     picture.sort(key=lambda s: x * s.position_mm[0] + y * s.position_mm[1] + z * s.position_mm[2])
     stacks = []
-    for combined_or_not in grouped(picture, lambda s: not coil[s.header.coil]).values():
-        repeats = _repeats(combined_or_not, lambda s: (_place(s), coil[s.header.coil]))
+    for combined_or_not in grouped(picture, lambda s: not coil(s)).values():
+        repeats = _repeats(combined_or_not, lambda s: (_place(s), coil(s)))
         for number, repeat in enumerate(repeats):
-            volumes = grouped(repeat, lambda s: Slot(coil[s.header.coil], s.header.echo_ms))
+            volumes = grouped(repeat, lambda s: Slot(coil(s), s.header.echo_ms))
             stacks.append(Stack(volumes, number))
     return stacks
+
+
+def _uncombined_coils(picture: list[Slice]) -> Callable[[Slice], str]:
+    """A function that names a slice's coil, or gives nothing for a combination of coils."""
+    coils = {(one.header.coil, one.header.channel) for one in picture}
+    placed = {(_place(one), one.header.coil, one.header.channel) for one in picture}
+    # A scanner may choose other elements for each slice; uncombined coils share their places.
+    if len(coils) > 1 and len(placed) == len(set(map(_place, picture))):
+        return lambda one: ""
+    named = {(name, own): name for name, own in coils if not _COMBINED_COIL.search(name)}
+    # Some sequences give all coils one name, or the name of their combination.
+    numbered = {(name, own): f"{name} {own}" for name, own in named or coils if own.isdecimal()}
+    return lambda one: (numbered or named).get((one.header.coil, one.header.channel), "")
 
 
 def _repeats(slices: list[Slice], place: Callable[[Slice], Hashable]) -> list[list[Slice]]:
@@ -197,18 +209,29 @@ def _join_across_series(stacks: list[Stack]) -> list[Stack]:
     return joined
 
 
+def is_another_echo_or_coil(stack: Stack, other: Stack) -> bool:
+    """Whether it could be, by all but the echoes' numbers."""
+    own, others = stack.header, other.header
+    return (
+        (own.part, own.marks, own.sequence) == (others.part, others.marks, others.sequence)
+        and bool(min(stack.volumes).coil) == bool(min(other.volumes).coil)
+        and stack.could_go_with(other)
+        and not stack.volumes.keys() & other.volumes.keys()
+        and bool(stack.positions_mm.size)
+        and (stack.lies_like(other) or stack.start_s is not None)
+    )
+
+
 def _continues(stack: Stack, earlier: Stack) -> bool:
     def numbered(of: Stack) -> set[tuple[str, int]]:
         return {(slot.coil, volume[0].header.echo_number) for slot, volume in of.volumes.items()}
 
-    own, others = stack.header, earlier.header
-    return (
-        (own.part, own.marks, own.sequence) == (others.part, others.marks, others.sequence)
-        and bool(min(stack.volumes).coil) == bool(min(earlier.volumes).coil)
-        and stack.could_go_with(earlier)
-        and not stack.volumes.keys() & earlier.volumes.keys()
-        # Separate scans of one echo each all call it the first.
-        and not numbered(stack) & numbered(earlier)
-        and bool(stack.positions_mm.size)
-        and (stack.lies_like(earlier) or stack.start_s is not None)
+    if not is_another_echo_or_coil(stack, earlier):
+        return False
+    # Separate scans of one echo each all call it the first. Without numbers, only a common start
+    # shows one scan; anonymisers set all times to midnight.
+    repeated = {number for _, number in numbered(stack) & numbered(earlier)}
+    is_timed = bool(stack.start_s and earlier.start_s)
+    return not repeated or (
+        repeated == {0} and is_timed and stack.seconds_from(earlier) <= _SAME_EXCITATION_S
     )

@@ -61,6 +61,17 @@ def test_a_name_does_not_decide(exam, name, sequence):
     assert "run-1_T2starw" in row(table(exam), 5)
 
 
+@pytest.mark.parametrize(
+    ("sequence", "description"), [("3db0map", "x"), ("B0rf", "x"), ("", "3DB0Map")]
+)
+@pytest.mark.parametrize("volumes", [1, 2])
+def test_a_field_map_of_ge_is_no_anatomy(exam, sequence, description, volumes):
+    exam.vendor, exam.sequence_name = "ge", sequence
+    keys = {"RepetitionTime": 10, "SeriesDescription": description}
+    exam.series(4, pictures(signal(1), [4.5], ["mag"]) * volumes, **keys)
+    assert "a field map that the scanner computed" in row(table(exam, status=1), 4)
+
+
 def test_a_wrong_label_can_be_overruled(exam):
     exam.gradient_echo(4, signal(1), [20.0], SeriesDescription="Pha_Images")
     assert "run-1_T2starw" in row(table(exam, "--ignore-labels"), 5)

@@ -14,6 +14,8 @@ from pydicom.encaps import encapsulate
 from benchmarks.dicom_scanner import Exam, pictures
 from qsmprep.cli import dicom as cli
 from qsmprep.dicom import dataset
+from qsmprep.dicom.headers import Person
+from qsmprep.dicom.privacy import without_identity
 from qsmprep.files.atomic import publish
 from qsmprep.files.text import read_table
 from tests.dicom.support import TIMES_MS, assert_holds, command, row, scans, signal, snapshot
@@ -77,6 +79,24 @@ def test_a_mixed_folder_gives_a_valid_dataset_that_names_nobody(tmp_path, bids):
         "age": "52",
         "sex": "F",
     }
+
+
+@pytest.mark.parametrize(
+    ("text", "passes"),
+    [
+        (["ORIGINAL", "PRIMARY"], True),
+        ("Achieva", True),
+        ("5.14041.70", True),
+        ("head_EVA2", False),
+        ("coilForMary", False),
+        ("MARYMCLEOD", False),
+        ("emcleod", False),
+        ("pid4041", False),
+    ],
+)
+def test_only_whole_words_count_as_a_name(text, passes):
+    person = Person("4041", "McLeod^Mary^Eva", "")
+    assert bool(without_identity({"SequenceName": text}, person)) == passes
 
 
 @pytest.mark.filterwarnings("ignore:Invalid value")

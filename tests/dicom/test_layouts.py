@@ -25,6 +25,7 @@ from tests.dicom.support import (
     scans,
     signal,
     snapshot,
+    unpack_old_import,
     zipped,
 )
 
@@ -163,16 +164,62 @@ def test_combined_and_uncombined_coils_stay_apart(exam, imported):
     assert_holds(found["sub-01_ses-01_rec-uncombined_run-1"], exam, signal(seed=2), coil="2")
 
 
-def test_a_series_for_each_echo(exam, imported):
+@pytest.mark.parametrize(
+    ("ice_dims", "layout"), [("csa", "one"), ("csa", "each"), ("xa", "one"), ("xa", "enhanced")]
+)
+def test_coils_of_one_name_are_told_apart_by_their_channels(exam, imported, ice_dims, layout):
+    exam.ice_dims, seeds = ice_dims, {"X": 0, "2": 1, "10": 2}
+    for first, part in ((10, "mag"), (20, "phase")):
+        each = [pictures(signal(1, n), [20.0], [part], channel=c) for c, n in seeds.items()]
+        if layout != "each":
+            each = [[volume for coil in each for volume in coil]]
+        for number, volumes in enumerate(each, first):
+            exam.series(number, volumes, layout == "enhanced", AcquisitionTime="101000")
+    found = imported()
+    assert_holds(found["sub-01_ses-01_rec-plain_run-1"], exam, signal(1, 0), [20.0])
+    for n in (1, 2):
+        uncombined = found["sub-01_ses-01_rec-uncombined_run-1"]
+        assert_holds(uncombined, exam, signal(1, n), [20.0], coil=str(n))
+
+
+@pytest.mark.parametrize(
+    ("ice_dims", "keys"),
+    [
+        ("", {"AcquisitionTime": None}),
+        ("xa", {"EchoNumbers": None, "AcquisitionTime": None}),
+        ("", {"EchoNumbers": None}),
+        ("", {"enhanced": True}),
+    ],
+)
+def test_a_series_for_each_echo(exam, imported, ice_dims, keys):
+    exam.ice_dims = ice_dims
     for number, volume in enumerate(pictures(signal(), TIMES_MS, POLAR), 4):
-        exam.series(number, [volume], AcquisitionTime="101000")
+        stamp = {} if "enhanced" in keys else {"AcquisitionTime": f"101000.0{volume.echo}"}
+        exam.series(number, [volume], **stamp | keys)
     assert_holds(imported()[FIRST], exam, signal())
 
 
-def test_scans_of_one_echo_each_are_not_joined(exam, imported):
-    for number, time_ms in ((4, 10.0), (6, 20.0)):
-        exam.gradient_echo(number, signal(1), [time_ms], AcquisitionTime=None)
-    assert [len(scan.files) for scan in imported().values()] == [2, 2]
+@pytest.mark.parametrize("numbers", [{}, {"EchoNumbers": None}])
+@pytest.mark.parametrize(
+    ("times", "in_doubt"),
+    [((None, None), True), (("000000", "000000"), True), (("100400", "100900"), False)],
+)
+def test_scans_of_one_echo_each_are_not_joined(tmp_path, exam, numbers, times, in_doubt):
+    for number, time_ms, start in zip((4, 6), (10.0, 20.0), times, strict=True):
+        exam.gradient_echo(number, signal(1), [time_ms], AcquisitionTime=start, **numbers)
+    printed = command("import", exam.folder, tmp_path / "bids", "--dry-run")
+    assert "run-2_T2starw" in row(printed, 7)
+    assert ("may hold more of its echoes" in printed) == in_doubt
+
+
+def test_echoes_that_the_last_release_took_for_runs_are_pointed_out(tmp_path):
+    bids = unpack_old_import(tmp_path)
+    printed = command("import", tmp_path / "echoes", bids, status=1)
+    assert ", ".join(f"sub-05_ses-01_run-{run}" for run in (1, 2, 3)) in printed
+    shutil.rmtree(bids / "sub-05")
+    command("import", tmp_path / "echoes", bids)
+    assert "there already" in command("import", tmp_path / "echoes", bids)
+    assert_holds(scans(bids)["sub-05_ses-01_run-1"], Exam(tmp_path), signal())
 
 
 @pytest.mark.parametrize("classic_is_whole", [True, False])
