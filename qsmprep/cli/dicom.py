@@ -84,7 +84,7 @@ def _add_import(parser: argparse.ArgumentParser) -> None:
     add(
         "--same-person",
         action="store_true",
-        help="with --subject: these visits are that subject's, though the ID and the name differ",
+        help="with --subject: these visits are that subject's, whatever their headers say",
     )
     add(
         "--ignore-labels",

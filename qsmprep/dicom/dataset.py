@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import shutil
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -13,9 +12,10 @@ from typing import Any
 
 from qsmprep import __version__
 from qsmprep.dicom.conversion import Converted, Volume, batches, convert
-from qsmprep.dicom.headers import Header
+from qsmprep.dicom.headers import Study
 from qsmprep.dicom.integrity import is_cut
 from qsmprep.dicom.key import KEY_FOLDER
+from qsmprep.dicom.people import OLDEST_YEARS, age_years
 from qsmprep.dicom.privacy import clear_texts, without_identity
 from qsmprep.errors import InputError
 from qsmprep.files.atomic import publish
@@ -27,9 +27,6 @@ from qsmprep.files.text import read_table, read_text
 
 _STAGING = ".qsmprep-dicom-staging"
 _COILS_PATTERN = "*_coil-*"  # BIDS has no name for uncombined coils
-_OLDEST_YEARS = 89  # greater ages are rare enough to identify
-_PLACEHOLDER_YEARS = 110  # anonymisers give everybody a birthday in 1900
-_YEARS_BY_UNIT = {"D": 1 / 365.25, "W": 7 / 365.25, "M": 1 / 12, "Y": 1}
 _README = """\
 Gradient-echo and anatomical MRI, converted from DICOM by qsmprep-dicom and dcm2niix.
 
@@ -109,7 +106,7 @@ def describe_dataset(bids_dir: Path, has_coils: bool) -> None:
             publish({path: "\n".join([*lines, _COILS_PATTERN, ""]).encode()})
 
 
-def list_participants(bids_dir: Path, first_visits: Mapping[str, Header]) -> None:
+def list_participants(bids_dir: Path, first_studies: Mapping[str, Study]) -> None:
     """Add a row for each subject who has none. Rows and columns that are there stay."""
     path = bids_dir / "participants.tsv"
     rows: list[Mapping[str, Any]] = [*read_table(path)] if path.exists() else []
@@ -120,8 +117,10 @@ def list_participants(bids_dir: Path, first_visits: Mapping[str, Header]) -> Non
     added = []
     for name in sorted({p.name for p in bids_dir.glob("sub-*") if p.is_dir()} - listed):
         row: dict[str, Any] = {"participant_id": name}
-        if header := first_visits.get(name.removeprefix("sub-")):
-            row |= {"age": _age_years(header), "sex": {s: s for s in "MFO"}.get(header.sex)}
+        if study := first_studies.get(name.removeprefix("sub-")):
+            years = age_years(study)
+            row["age"] = years and min(years, OLDEST_YEARS)
+            row["sex"] = study.sex if study.sex in ("M", "F", "O") else None
         added.append(row)
     if added:
         publish({path: tsv_bytes(columns, rows + added)})
@@ -129,7 +128,7 @@ def list_participants(bids_dir: Path, first_visits: Mapping[str, Header]) -> Non
 
 def _sidecar(converted: Converted, volume: Volume) -> dict[str, Any]:
     header = volume[0].header
-    sidecar = without_identity(converted.sidecar, header.visit.person)
+    sidecar = without_identity(converted.sidecar, header.study)
     if header.echo_ms:
         sidecar["EchoTime"] = round(volume[1].echo_ms / 1000, 6)  # as the echoes were ordered
     if header.part == "phase":
@@ -137,17 +136,6 @@ def _sidecar(converted: Converted, volume: Volume) -> dict[str, Any]:
         in_radians = isclose(float(converted.header["scl_inter"]), -pi, rel_tol=1e-3)
         sidecar["Units"] = "rad" if in_radians else "arbitrary"
     return sidecar
-
-
-def _age_years(header: Header) -> float | None:
-    years = None
-    if match := re.fullmatch(r"(\d{1,3})([DWMY])", header.age):
-        years = round(int(match[1]) * _YEARS_BY_UNIT[match[2]], 1)
-    elif re.fullmatch(r"\d{8} \d{8}", f"{header.study_date} {header.visit.person.birth_date}"):
-        years = (int(header.study_date) - int(header.visit.person.birth_date)) // 10_000
-    if years is None or not 0 <= years < _PLACEHOLDER_YEARS:
-        return None
-    return min(years, _OLDEST_YEARS)
 
 
 def _json(content: Mapping[str, Any]) -> bytes:

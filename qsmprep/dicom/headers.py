@@ -44,6 +44,10 @@ _MARKS = {
 }
 _CUT_SHORT = "cut short: copy it again"
 _BINARY = {"US": "<H", "SS": "<h", "UL": "<L", "FD": "<d"}
+_OF_THE_STUDY = (
+    *("StudyInstanceUID", "StudyDate"),
+    *("PatientID", "PatientName", "PatientBirthDate", "PatientSex", "PatientAge"),
+)
 _OF_ONE_SLICE = (
     *("SOPInstanceUID", "InstanceNumber", "ImagePositionPatient"),
     *("AcquisitionTime", "AcquisitionDateTime", "FrameAcquisitionDateTime"),
@@ -55,25 +59,23 @@ _ICE_DIMS = re.compile(rb"(X|\d+)_(\d+)_")
 _ICE_DIMS_IN_CSA = re.compile(rb"ICE_Dims\0.{91}" + _ICE_DIMS.pattern, re.DOTALL)
 
 
-class Person(NamedTuple):
-    id: str
-    name: str
+class Study(NamedTuple):
+    """One person's visit to the scanner."""
+
+    uid: str
+    date: str
+    patient_id: str
+    patient_name: str
     birth_date: str
-
-
-class Visit(NamedTuple):
-    person: Person
-    study_uid: str
+    sex: str
+    age: str  # such as 034Y
 
 
 class Header(NamedTuple):
     """What many slices share. A number that the header lacks is 0."""
 
-    visit: Visit
-    study_date: str
+    study: Study
     study_time: str
-    sex: str
-    age: str
     series_uid: str
     series_number: int
     description: str
@@ -196,18 +198,14 @@ def _header(elements: tuple[tuple[str, bytes], ...], channel: str, ice_echo: int
         marks.add("flow")
     if text("LossyImageCompression") == "01":
         marks.add("lossy")
-    person = Person(text("PatientID"), text("PatientName"), text("PatientBirthDate"))
     vendor = text("Manufacturer").upper()
     coil = text("SiemensCoil", "SiemensXACoil") if vendor.startswith("SIEMENS") else ""
     sequence_names = ["SequenceName", "PulseSequenceName"]
     sequence_names += ["GESequenceName", "GEInternalSequenceName"] * vendor.startswith("GE")
     sop_class = text("SOPClassUID").removeprefix("1.2.840.10008.5.1.4.1.1.")
     return Header(
-        visit=Visit(person, text("StudyInstanceUID")),
-        study_date=text("StudyDate"),
+        study=Study(*map(text, _OF_THE_STUDY)),
         study_time=text("StudyTime"),
-        sex=text("PatientSex"),
-        age=text("PatientAge"),
         series_uid=text("SeriesInstanceUID"),
         series_number=int(number("SeriesNumber")),
         description=text("SeriesDescription"),

@@ -1,21 +1,28 @@
 """The key in ``sourcedata/``: who each subject is, and which series each file came from."""
 
 import json
-import re
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
-from functools import cache
 from pathlib import Path
 from typing import Self
 
-from qsmprep.dicom.headers import Person, Visit
+from qsmprep.dicom.headers import Study
+from qsmprep.dicom.people import (
+    Identifiers,
+    contradiction,
+    is_same_study,
+    reason_to_part,
+    shared_identifiers,
+)
 from qsmprep.dicom.sorting import SortedScan
+from qsmprep.dicom.stacks import grouped
 from qsmprep.errors import InputError, SetupError
 from qsmprep.files.atomic import publish
-from qsmprep.files.text import read_json
+from qsmprep.files.text import read_json, read_table
 
 KEY_FOLDER = "sourcedata/qsmprep-dicom"
-_FORMAT_VERSION = 1
-_NOBODY = re.compile(r"|anon(ym(ous|i[sz]ed))?|unknown|none|removed|x+|0+")
+_FORMAT_VERSION = 2  # format 1 lacks sex, age and is_confirmed
 
 
 @dataclass(frozen=True)
@@ -45,87 +52,105 @@ class ScanEntry:
         )
 
 
-@dataclass(frozen=True)
-class VisitEntry:
+@dataclass(eq=False)
+class StudyEntry:
     subject: str
     session: str
+    study_uid: str
+    study_date: str
     patient_id: str
     patient_name: str
     birth_date: str
-    study_uid: str
-    study_date: str
+    sex: str | None = None  # None until the study of an older key is seen again
+    age: str | None = None
+    is_confirmed: bool = False  # the user has said that it is this subject's
     scans: list[ScanEntry] = field(default_factory=list)
 
     @property
-    def visit(self) -> Visit:
-        return Visit(Person(self.patient_id, self.patient_name, self.birth_date), self.study_uid)
+    def study(self) -> Study:
+        who = self.patient_id, self.patient_name, self.birth_date, self.sex or "", self.age or ""
+        return Study(self.study_uid, self.study_date, *who)
 
 
 @dataclass
 class Key:
-    visits: list[VisitEntry] = field(default_factory=list)
+    entries: list[StudyEntry] = field(default_factory=list)
+    shared: set[Identifiers] = field(default_factory=set)
+    _completed: dict[StudyEntry, Study] = field(default_factory=dict)
 
     @classmethod
-    def read(cls, bids_dir: Path) -> Self:
-        path = key_path(bids_dir)
-        if not path.exists() and not path.is_symlink():
-            return cls()
-        try:
-            content = read_json(path)
-            if content["format"] != _FORMAT_VERSION:
-                raise ValueError("a later version of qsmprep wrote it")
-            return cls(
-                [
-                    VisitEntry(**visit | {"scans": [ScanEntry(**s) for s in visit["scans"]]})
-                    for visit in content["visits"]
-                ]
-            )
-        except (InputError, KeyError, TypeError, ValueError) as error:
-            raise SetupError(
-                f"The key {path} cannot be used ({error}). Restore it from a backup: without it, "
-                "people who were imported before would get new numbers."
-            ) from None
+    def read(cls, bids_dir: Path, at_hand: Iterable[Study] = ()) -> Self:
+        """The studies at hand complete an older key, and show which IDs several people have."""
+        key = cls(_read_entries(key_path(bids_dir)))
+        unconfirmed = []
+        for study in at_hand:
+            entry = key.entry_of(study)
+            if entry and entry.sex is None:
+                entry.sex, entry.age = study.sex, study.age
+            if not (entry and entry.is_confirmed):
+                unconfirmed.append(study)
+        key._complete_from_participants(bids_dir)
+        unconfirmed += [key.study_of(entry) for entry in key.entries if not entry.is_confirmed]
+        key.shared = shared_identifiers(unconfirmed)
+        return key
 
     def write(self, bids_dir: Path) -> None:
-        content = {"format": _FORMAT_VERSION, "visits": [asdict(v) for v in self.visits]}
+        content = {"format": _FORMAT_VERSION, "visits": [asdict(v) for v in self.entries]}
         text = json.dumps(content, indent=1, ensure_ascii=False) + "\n"
         publish({key_path(bids_dir): text.encode(errors="backslashreplace")})
 
-    def entry_of(self, visit: Visit) -> VisitEntry | None:
-        return next((e for e in self.visits_of(visit) if e.study_uid == visit.study_uid), None)
+    def study_of(self, entry: StudyEntry) -> Study:
+        """All that is known of it."""
+        return self._completed.get(entry, entry.study)
 
-    def visits_of(self, visit: Visit) -> list[VisitEntry]:
-        """Those of the same person."""
-        return [entry for entry in self.visits if is_same_person(entry.visit, visit)]
+    def entry_of(self, study: Study) -> StudyEntry | None:
+        alike = (entry for entry in self.entries if entry.study_uid == study.uid)
+        return next((entry for entry in alike if is_same_study(entry.study, study)), None)
+
+    def subject_of(self, study: Study) -> str | None:
+        """The one subject that has a study of this person, and none that speaks against it."""
+        if entry := self.entry_of(study):
+            return entry.subject
+        fitting, contrary = set(), set()
+        for entry in self.entries:
+            if entry.patient_id != study.patient_id:
+                continue
+            other = self.study_of(entry)
+            if not reason_to_part(study, other, self.shared):
+                fitting.add(entry.subject)
+            elif contradiction(study, other) and not entry.is_confirmed:
+                contrary.add(entry.subject)
+        fitting -= contrary
+        return fitting.pop() if len(fitting) == 1 else None
+
+    def _complete_from_participants(self, bids_dir: Path) -> None:
+        """An older import wrote the sex and the age of each subject's first study only there."""
+        rows = {}
+        with suppress(InputError):
+            rows = {r.get("participant_id"): r for r in read_table(bids_dir / "participants.tsv")}
+        for subject, (first, *_) in grouped(self.entries, lambda entry: entry.subject).items():
+            if first.sex is None and (row := rows.get(f"sub-{subject}")):
+                age = row.get("age", "").partition(".")[0]
+                self._completed[first] = first.study._replace(sex=row.get("sex", ""), age=f"{age}Y")
 
 
 def key_path(bids_dir: Path) -> Path:
     return bids_dir / KEY_FOLDER / "key.json"
 
 
-def is_same_person(first: Visit, second: Visit) -> bool:
-    """The same ID and name, and no other birth date. In doubt, they are two people."""
-    one, other = first.person, second.person
-    if one.id != other.id or plain_name(one.name) != plain_name(other.name):
-        return False
-    if _is_nobody(one.id) and _is_nobody(one.name):
-        return first.study_uid == second.study_uid
-    return one.birth_date == other.birth_date or not (one.birth_date and other.birth_date)
-
-
-def may_be_same_person(one: Person, other: Person) -> bool:
-    """The same ID, or the same name and birth date."""
-    if one.id == other.id and not _is_nobody(one.id):
-        return True
-    names = plain_name(one.name), plain_name(other.name)
-    return names[0] == names[1] and not _is_nobody(one.name) and one.birth_date == other.birth_date
-
-
-@cache
-def plain_name(name: str) -> str:
-    """``DOE^JOHN^^`` and ``Doe, John`` are one name."""
-    return " ".join(re.findall(r"[^\s^,]+", name.casefold().partition("=")[0] or name))
-
-
-def _is_nobody(text: str) -> bool:
-    return bool(_NOBODY.fullmatch(plain_name(text)))
+def _read_entries(path: Path) -> list[StudyEntry]:
+    if not path.exists() and not path.is_symlink():
+        return []
+    try:
+        content = read_json(path)
+        if content["format"] > _FORMAT_VERSION:
+            raise ValueError("a later version of qsmprep wrote it")
+        return [
+            StudyEntry(**entry | {"scans": [ScanEntry(**scan) for scan in entry["scans"]]})
+            for entry in content["visits"]
+        ]
+    except (InputError, KeyError, TypeError, ValueError) as error:
+        raise SetupError(
+            f"The key {path} cannot be used ({error}). Restore it from a backup: without it, "
+            "people who were imported before would get new numbers."
+        ) from None

@@ -21,7 +21,7 @@ _UNUSABLE_MARKS = {
 
 
 def reason_to_leave(stack: Stack, trust_labels: bool) -> str | None:
-    """Why a stack is of no use, whatever else its visit holds."""
+    """Why a stack is of no use, whatever else its study holds."""
     header = stack.header
     if not header.is_mr_image:
         return "a derived image" if "derived" in header.marks else "not an MR image"

@@ -7,8 +7,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from qsmprep.dicom.headers import Header
-from qsmprep.dicom.key import Key, ScanEntry, VisitEntry, is_same_person, may_be_same_person
+from qsmprep.dicom.headers import Study
+from qsmprep.dicom.key import Key, ScanEntry, StudyEntry
+from qsmprep.dicom.people import contradiction, likenesses, reason_to_part
 from qsmprep.dicom.sorting import SortedScan
 from qsmprep.dicom.stacks import SAME_START_S, Slot, Stack, grouped
 from qsmprep.errors import SetupError
@@ -22,43 +23,38 @@ class WantedLabels:
     same_person: bool = False  # the user vouches for it, whatever the headers say
 
 
-def check_wanted(wanted: WantedLabels, headers: Sequence[Header], key: Key) -> None:
+def check_wanted(wanted: WantedLabels, studies: Sequence[Study], key: Key) -> None:
     """Refuse labels that would renumber somebody, or mix two people or two days."""
-    for header in headers:
-        visit, who = header.visit, f"Patient '{printable(header.visit.person.id)}'"
-        known, entry = key.visits_of(visit), key.entry_of(visit)
-        if wanted.subject and known and known[0].subject != wanted.subject:
+    for study in studies if wanted.subject or wanted.session else ():
+        who = f"Patient '{printable(study.patient_id)}'"
+        known, entry = key.subject_of(study), key.entry_of(study)
+        own = [other for other in studies if not reason_to_part(study, other, key.shared)]
+        if wanted.subject and known and known != wanted.subject:
             raise SetupError(
-                f"{who} is sub-{known[0].subject} already, and is never renumbered. "
-                "Leave out --subject."
+                f"{who} is sub-{known} already, and is never renumbered. Leave out --subject."
             )
         if wanted.session and entry and entry.session != wanted.session:
             raise SetupError(
                 f"{who} has this visit as ses-{entry.session} already. Leave out --session."
             )
         if wanted.subject and not wanted.same_person:
-            if not all(is_same_person(visit, other.visit) for other in headers):
+            if len(own) < len(studies):
                 raise SetupError(
-                    "--subject names one person, but there are several. Choose one with "
-                    "--patient, or add --same-person if they are one."
+                    "--subject names one person, but there may be several. Choose one with "
+                    "--patient or --date, or add --same-person if they are one."
                 )
-            holders = [e.visit.person for e in key.visits if e.subject == wanted.subject]
-            if (
-                holders
-                and not known
-                and not any(may_be_same_person(visit.person, p) for p in holders)
-            ):
+            holders = [key.study_of(e) for e in key.entries if e.subject == wanted.subject]
+            is_alike = any(set(likenesses(study)) & set(likenesses(h)) for h in holders)
+            is_contrary = any(contradiction(study, holder) for holder in holders)
+            if holders and not known and (is_contrary or not is_alike):
                 raise SetupError(
-                    f"sub-{wanted.subject} is somebody else, by the key. Choose another label, or "
-                    "add --same-person if only the ID and the name have changed."
+                    f"sub-{wanted.subject} may be somebody else, by the key. Choose another "
+                    "label, or add --same-person if they are one."
                 )
         if wanted.session:
-            subject = wanted.subject or (known[0].subject if known else None)
-            days = {
-                h.study_date for h in headers if wanted.subject or is_same_person(visit, h.visit)
-            }
-            place = subject, wanted.session
-            days |= {e.study_date for e in key.visits if (e.subject, e.session) == place}
+            days = {other.date for other in (studies if wanted.subject else own)}
+            place = wanted.subject or known, wanted.session
+            days |= {e.study_date for e in key.entries if (e.subject, e.session) == place}
             if len(days) > 1:
                 raise SetupError(
                     f"{who} would have visits of different days in ses-{wanted.session}. Choose "
@@ -66,27 +62,28 @@ def check_wanted(wanted: WantedLabels, headers: Sequence[Header], key: Key) -> N
                 )
 
 
-def label_visit(header: Header, key: Key, bids_dir: Path, wanted: WantedLabels) -> VisitEntry:
-    """The visit's entry in the key, or a new one with the next free numbers."""
-    if entry := key.entry_of(header.visit):
+def label_study(study: Study, key: Key, bids_dir: Path, wanted: WantedLabels) -> StudyEntry:
+    """The study's entry in the key, or a new one with the next free numbers."""
+    vouched = wanted.same_person and bool(wanted.subject)
+    if entry := key.entry_of(study):
+        entry.is_confirmed |= vouched
         return entry
-    known = key.visits_of(header.visit)
-    subject = known[0].subject if known else wanted.subject
-    subject = subject or _next_number("sub", [e.subject for e in key.visits], bids_dir)
-    sessions = [entry.session for entry in key.visits if entry.subject == subject]
+    known, taken = key.subject_of(study), [entry.subject for entry in key.entries]
+    subject = known or wanted.subject or _next_number("sub", taken, bids_dir)
+    sessions = [entry.session for entry in key.entries if entry.subject == subject]
     session = wanted.session or _next_number("ses", sessions, bids_dir / f"sub-{subject}")
-    person, study_uid = header.visit
-    return VisitEntry(subject, session, *person, study_uid, header.study_date)
+    is_confirmed = vouched or (not known and subject in taken)
+    return StudyEntry(subject, session, *study, is_confirmed=is_confirmed)
 
 
 def name_scans(
-    scans: Sequence[SortedScan], visit: VisitEntry, key: Key, bids_dir: Path
+    scans: Sequence[SortedScan], study: StudyEntry, key: Key, bids_dir: Path
 ) -> dict[SortedScan, str]:
-    """A stem for each new scan of a visit. Every scan has a run, so a later one renames none."""
-    levels = {"sub": visit.subject, "ses": visit.session}
-    alongside = [e for e in key.visits if (e.subject, e.session) == (visit.subject, visit.session)]
+    """A stem for each new scan of a study. Every scan has a run, so a later one renames none."""
+    levels = {"sub": study.subject, "ses": study.session}
+    alongside = [e for e in key.entries if (e.subject, e.session) == (study.subject, study.session)]
     taken = [Path(image) for entry in alongside for scan in entry.scans for image in scan.images]
-    taken += (bids_dir / _folder(visit)).glob("*.nii*")
+    taken += (bids_dir / _folder(study)).glob("*.nii*")
     stems = {}
     for kind, alike in grouped(scans, lambda scan: scan.kind).items():
         measurements = _measurements(alike)
@@ -100,7 +97,7 @@ def name_scans(
     return stems
 
 
-def image_paths(scan: SortedScan, stem: str, visit: VisitEntry) -> dict[tuple[Stack, Slot], str]:
+def image_paths(scan: SortedScan, stem: str, study: StudyEntry) -> dict[tuple[Stack, Slot], str]:
     """In the dataset, and with the phase last, so that a scan that is half there is refused."""
     echoes = scan.lead.echoes_ms
     paths = {}
@@ -113,7 +110,7 @@ def image_paths(scan: SortedScan, stem: str, visit: VisitEntry) -> dict[tuple[St
                 "part": stack.header.part if scan.kind == "gre" else "",
             }
             name = _name(parse_entities(stem) | own)
-            paths[stack, slot] = f"{_folder(visit)}/{name}_{suffix_of(scan)}.nii.gz"
+            paths[stack, slot] = f"{_folder(study)}/{name}_{suffix_of(scan)}.nii.gz"
     return paths
 
 
@@ -143,14 +140,13 @@ def printable(text: str) -> str:
     return "".join(character if character.isprintable() else "?" for character in text)
 
 
-def describe_study(header: Header) -> str:
-    day = header.study_date
-    day = f"{day[:4]}-{day[4:6]}-{day[6:]}" if len(day) == 8 else "no date"
-    return printable(f"Patient {header.visit.person.id or '(no ID)'}, {day}")
+def describe_study(study: Study) -> str:
+    day = f"{study.date[:4]}-{study.date[4:6]}-{study.date[6:]}" if len(study.date) == 8 else ""
+    return printable(f"Patient {study.patient_id or '(no ID)'}, {day or 'no date'}")
 
 
-def _folder(visit: VisitEntry) -> str:
-    return f"sub-{visit.subject}/ses-{visit.session}/anat"
+def _folder(study: StudyEntry) -> str:
+    return f"sub-{study.subject}/ses-{study.session}/anat"
 
 
 def _name(entities: dict[str, str]) -> str:

@@ -17,8 +17,9 @@ from numpy.typing import NDArray
 from qsmprep.derivatives.runs import Run
 from qsmprep.dicom.conversion import batches, convert
 from qsmprep.dicom.grids import on_grid_of
-from qsmprep.dicom.key import Key, ScanEntry, VisitEntry, is_same_person
+from qsmprep.dicom.key import Key, ScanEntry, StudyEntry
 from qsmprep.dicom.maps import Map
+from qsmprep.dicom.people import is_same_study
 from qsmprep.dicom.sorting import SortedScan
 from qsmprep.errors import InputError
 from qsmprep.files.digests import file_digest
@@ -40,21 +41,19 @@ def find_origin(
     blank = np.broadcast_to(0, example.image.shape)
     on_grid = [s for s in scans if on_grid_of(s.lead, blank, example.image.affine) is not None]
     if entries := _look_up(sidecar, bids_dir or _linked_dataset(run.output_dir)):
-        visit, entry = entries
+        study, entry = entries
         for scan in on_grid:
-            own = scan.header.visit
-            is_same_visit = own.study_uid == visit.study_uid and is_same_person(own, visit.visit)
-            if is_same_visit and entry.is_of(scan):
+            if is_same_study(scan.header.study, study.study) and entry.is_of(scan):
                 return scan
         raise NotThereError(
-            f"its source, series {entry.series_number} of {visit.study_date or 'no date'} by the "
+            f"its source, series {entry.series_number} of {study.study_date or 'no date'} by the "
             "key, is not whole in the DICOM folder"
         )
     times_ms = [1000 * time for time in np.atleast_1d(sidecar.get("EchoTime", []))]
     same = [scan for scan in on_grid if _gives_the_magnitude(scan, run, times_ms)]
     if not same:
         raise NotThereError("no scan in the DICOM folder has its grid and its voxels")
-    if len({scan.header.visit for scan in same}) > 1:
+    if len({scan.header.study for scan in same}) > 1:
         raise InputError(
             "several studies in the DICOM folder hold its voxels. Give a folder with one of them, "
             "or the imported dataset with --bids-dir"
@@ -71,7 +70,7 @@ def _linked_dataset(output_dir: Path) -> Path | None:
         return None
 
 
-def _look_up(sidecar: dict[str, Any], bids_dir: Path | None) -> tuple[VisitEntry, ScanEntry] | None:
+def _look_up(sidecar: dict[str, Any], bids_dir: Path | None) -> tuple[StudyEntry, ScanEntry] | None:
     """The key counts only if its dataset still holds the very file that the map came from."""
     if bids_dir is None:
         return None
@@ -79,11 +78,11 @@ def _look_up(sidecar: dict[str, Any], bids_dir: Path | None) -> tuple[VisitEntry
         unquote(uri.removeprefix("bids:raw:")): digest
         for uri, digest in sidecar.get("SourcesSHA256", {}).items()
     }
-    for visit in Key.read(bids_dir).visits:
-        for entry in visit.scans:
+    for study in Key.read(bids_dir).entries:
+        for entry in study.scans:
             used = [image for image in entry.images if image in digests and "_part-" in image]
             if used and (path := bids_dir / used[-1]).is_file():
-                return (visit, entry) if file_digest(path) == digests[used[-1]] else None
+                return (study, entry) if file_digest(path) == digests[used[-1]] else None
     return None
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import nibabel as nib
 
-from qsmprep.dicom.headers import Person
+from qsmprep.dicom.headers import Study
 
 # dcm2niix chooses these from its own words.
 _OWN_WORDS = {
@@ -30,11 +30,11 @@ _HEADER_TEXTS = ("descrip", "aux_file", "db_name", "data_type", "intent_name")
 _SHORTEST_TELLING_WORD = 3
 
 
-def without_identity(sidecar: dict[str, Any], person: Person) -> dict[str, Any]:
-    names = re.findall(r"[^\s^=,]+", person.name)
+def without_identity(sidecar: dict[str, Any], study: Study) -> dict[str, Any]:
+    names = re.findall(r"[^\s^=,]+", study.patient_name)
     # SMITHJOHN and JSMITH are one word each.
     joined = [t for a, b in permutations(names, 2) for t in (a + b, a[0] + b, a + b[0])]
-    texts = person.id, person.birth_date, *names, *joined
+    texts = study.patient_id, study.birth_date, *names, *joined
     telling = [_words(text) for text in texts if len(text) >= _SHORTEST_TELLING_WORD]
 
     def passes(key: str, value: Any) -> bool:

@@ -43,11 +43,11 @@ class Selection:
 
 
 def _is_patient(header: Header, value: str) -> bool:
-    return header.visit.person.id == value
+    return header.study.patient_id == value
 
 
 def _is_date(header: Header, value: str) -> bool:
-    return header.study_date == value.replace("-", "")
+    return header.study.date == value.replace("-", "")
 
 
 def _is_series(header: Header, value: str) -> bool:

@@ -1,4 +1,4 @@
-"""From a visit's stacks to its scans: the parts paired, and each taken or left with a reason."""
+"""From a study's stacks to its scans: the parts paired, and each taken or left with a reason."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -50,16 +50,13 @@ class SortedScan:
 
 
 def sort_scans(slices: Sequence[Slice], trust_labels: bool = True) -> list[SortedScan]:
-    """Every slice belongs to a scan. Visits come by date, and their scans by series."""
-    visits = grouped(slices, lambda one: one.header.visit).values()
-    by_date = sorted(
-        visits,
-        key=lambda v: (v[0].header.study_date, v[0].header.study_time, v[0].header.visit[::-1]),
-    )
-    return [scan for visit in by_date for scan in _sort_visit(visit, trust_labels)]
+    """Every slice belongs to a scan. Studies come by date, and their scans by series."""
+    studies = grouped(slices, lambda one: one.header.study)
+    by_date = sorted(studies, key=lambda s: (s.date, studies[s][0].header.study_time, s))
+    return [scan for study in by_date for scan in _sort_study(studies[study], trust_labels)]
 
 
-def _sort_visit(slices: list[Slice], trust_labels: bool) -> list[SortedScan]:
+def _sort_study(slices: list[Slice], trust_labels: bool) -> list[SortedScan]:
     stacks = build_stacks(slices)
     reasons = {stack: kinds.reason_to_leave(stack, trust_labels) for stack in stacks}
     for series in grouped(stacks, lambda s: (s.header.series_uid, s.header.part)).values():

@@ -107,7 +107,7 @@ def has_geometry(one: Slice) -> bool:
 
 
 def build_stacks(slices: Sequence[Slice]) -> list[Stack]:
-    """The stacks of one visit, in the order of their series."""
+    """The stacks of one study, in the order of their series."""
     pictures: list[list[Slice]] = []
     for alike in grouped(slices, lambda one: _picture(one.header)).values():
         planes: list[list[Slice]] = []

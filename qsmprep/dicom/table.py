@@ -17,12 +17,12 @@ _Row = tuple[str, str, str, str, str]
 
 
 def series_table(done: Import) -> str:
-    """A block for each visit, and in it a row for each thing that became of a series."""
+    """A block for each study, and in it a row for each thing that became of a series."""
     lines = []
-    for visit, scans in grouped(done.scans, lambda scan: scan.header.visit).items():
-        entry = done.visits.get(visit)
+    for study, scans in grouped(done.scans, lambda scan: scan.header.study).items():
+        entry = done.studies.get(study)
         label = f": sub-{entry.subject}, ses-{entry.session}" if entry else ""
-        lines += [describe_study(scans[0].header) + label]
+        lines += [describe_study(study) + label]
         rows = [_COLUMNS, *_rows(scans, done)]
         widths = [max(len(row[column]) for row in rows) for column in range(4)]
         for number, description, count, parts, outcome in rows:

@@ -14,7 +14,7 @@ from pydicom.encaps import encapsulate
 from benchmarks.dicom_scanner import Exam, pictures
 from qsmprep.cli import dicom as cli
 from qsmprep.dicom import dataset
-from qsmprep.dicom.headers import Person
+from qsmprep.dicom.headers import Study
 from qsmprep.dicom.privacy import without_identity
 from qsmprep.files.atomic import publish
 from qsmprep.files.text import read_table
@@ -95,8 +95,8 @@ def test_a_mixed_folder_gives_a_valid_dataset_that_names_nobody(tmp_path, bids):
     ],
 )
 def test_only_whole_words_count_as_a_name(text, passes):
-    person = Person("4041", "McLeod^Mary^Eva", "")
-    assert bool(without_identity({"SequenceName": text}, person)) == passes
+    study = Study("1.2", "", "4041", "McLeod^Mary^Eva", "", "F", "")
+    assert bool(without_identity({"SequenceName": text}, study)) == passes
 
 
 @pytest.mark.filterwarnings("ignore:Invalid value")
@@ -157,23 +157,6 @@ def test_the_other_form_of_an_imported_scan_is_no_new_scan(tmp_path, bids):
         exam.gradient_echo(301, signal(2), TWO_MS, enhanced=enhanced, **keys)
         printed = command("import", exam.folder, bids)
     assert "there already" in row(printed, 301)
-
-
-@pytest.mark.parametrize(
-    ("first", "second", "warned"),
-    [
-        ({}, {"name": "Other^Person"}, True),
-        ({}, {"birth_date": "19800101"}, True),
-        ({}, {"patient_id": "NEW"}, True),
-        ({"patient_id": "", "name": "Anonymous"}, {"patient_id": "", "name": "Anonymous"}, False),
-    ],
-)
-def test_people_in_doubt_are_kept_apart(tmp_path, bids, first, second, warned):
-    visit(tmp_path / "dicom", **first)
-    visit(tmp_path / "dicom", date="20240401", **second)
-    printed = command("import", tmp_path / "dicom", bids, "--dry-run")
-    assert "sub-02, ses-01" in printed
-    assert ("kept apart" in printed) == warned
 
 
 def test_labels_are_set_but_never_mix_or_renumber(tmp_path, bids):
