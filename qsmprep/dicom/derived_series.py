@@ -2,7 +2,6 @@
 
 import hashlib
 import unicodedata
-from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import dataclass
 from io import BytesIO
@@ -55,20 +54,21 @@ class Coded:
         return cls(np.rint(scaled / step).astype(np.int16), step, window)
 
 
-def derived_files(one: Map, coded: Coded, sources: list[Slice]) -> Iterator[bytes]:
-    """A file for each source slice. The same map of the same scan gives the same bytes."""
+def derived_files(one: Map, coded: Coded, sources: list[Slice]) -> tuple[str, list[bytes]]:
+    """The series' UID, and a file for each source slice. The same map gives the same bytes."""
     original = read_dataset(sources[0].location)
     dataset = _inherited(original)
     _describe(dataset, one, sources[0])
     _describe_pixels(dataset, one.contrast, coded, sources)
     # A map that changes, or whose verdict does, is a new series, which no archive takes for a copy.
-    seed = dataset.StudyInstanceUID, sources[0].instance_uid, sources[0].frame, one.path, one.digest
+    seed = *sources[0].header.study, sources[0].instance_uid, sources[0].frame, one.path, one.digest
     dataset.SeriesInstanceUID = _uid(*seed, dataset.ImageComments, __version__)
     if not dataset.FrameOfReferenceUID:
         dataset.FrameOfReferenceUID = _uid(dataset.StudyInstanceUID, sources[0].header.series_uid)
     dataset.file_meta = FileMetaDataset()
     dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
     normal = np.cross(*np.reshape(sources[0].header.orientation, (2, 3)))
+    files = []
     for index, source in enumerate(sources):
         dataset.SOPInstanceUID = _uid(dataset.SeriesInstanceUID, index)
         dataset.InstanceNumber = index + 1
@@ -83,7 +83,8 @@ def derived_files(one: Map, coded: Coded, sources: list[Slice]) -> Iterator[byte
         dataset.add_new("PixelData", "OW", coded.codes[:, :, index].T.astype("<i2").tobytes())
         buffer = BytesIO()
         dataset.save_as(buffer, enforce_file_format=True)
-        yield buffer.getvalue()
+        files.append(buffer.getvalue())
+    return str(dataset.SeriesInstanceUID), files
 
 
 def series_description(one: Map) -> str:

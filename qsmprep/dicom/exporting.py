@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from glob import escape
+from itertools import chain, count
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +20,7 @@ from qsmprep.dicom.origin import NotThereError, find_origin
 from qsmprep.dicom.sorting import SortedScan, sort_scans
 from qsmprep.errors import InputError, SetupError, suggest
 from qsmprep.files.atomic import publish
+from qsmprep.files.locks import locked
 
 
 @dataclass
@@ -101,18 +104,37 @@ def _runs(output_dir: Path, subjects: Sequence[str]) -> list[Run]:
     return [Run.load(output_dir, path) for path in paths if path.parent.name in wanted]
 
 
+def _folder_for(uid: str, files: dict[str, bytes], usual: Path) -> Path:
+    """The folder that holds this series and no other, or else the first that holds none."""
+
+    def is_own(path: Path) -> bool:
+        data = path.read_bytes()
+        return uid.encode() in data or (path.name in files and files[path.name].startswith(data))
+
+    for folder in (usual, *sorted(usual.parent.glob(f"{escape(usual.name)}_*"))):
+        if (held := list(folder.glob("*.dcm"))) and all(map(is_own, held)):
+            return folder
+    folders = chain([usual], (usual.with_name(f"{usual.name}_{number}") for number in count(2)))
+    return next(folder for folder in folders if not any(folder.glob("*.dcm")))
+
+
 def _write(one: Map, origin: SortedScan, destination: Path, done: Export) -> None:
     stack = next((s for s in origin.stacks if s.header.part == "mag"), origin.lead)
     values = on_grid_of(stack, one.image.get_fdata(dtype=np.float32), one.image.affine)
     if values is None:
         raise InputError(f"{one.path} is not on the grid of its scan")
     coded, contrast = Coded.of(values, one.contrast), one.contrast
-    folder = destination / Path(one.path).name.removesuffix(".nii.gz")
-    contents = derived_files(one, coded, stack.volumes[min(stack.volumes)])
-    files = {folder / f"{number:04}.dcm": data for number, data in enumerate(contents, 1)}
-    publish(files)
-    for stale in set(folder.glob("[0-9][0-9][0-9][0-9].dcm")) - files.keys():
-        stale.unlink()
+    usual = destination / Path(one.path).name.removesuffix(".nii.gz")
+    uid, contents = derived_files(one, coded, stack.volumes[min(stack.volumes)])
+    files = {f"{number:04}.dcm": data for number, data in enumerate(contents, 1)}
+    with locked(destination):
+        folder = _folder_for(uid, files, usual)
+        publish({folder / name: data for name, data in files.items()})
+    if folder != usual:
+        done.warnings.append(
+            f"{folder.name} has a number, because {usual} was taken by another series: somebody "
+            "else's, or another map of this scan. Nothing was replaced."
+        )
     done.written.append(f"{folder}: {series_description(one)}, {len(files)} images")
     if contrast.finest_step and coded.step > contrast.finest_step:
         largest = np.abs(coded.codes).max() * coded.step

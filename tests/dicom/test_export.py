@@ -196,6 +196,36 @@ def test_the_same_voxels_under_two_names_need_the_key(tmp_path):
     assert ids == {"A", "B"}
 
 
+@pytest.mark.parametrize("other", [{"patient_id": "B2", "name": "B2"}, {}])
+def test_no_other_series_is_replaced(tmp_path, other):
+    """Two datasets with a sub-01 each: of two people, or with two maps of one scan."""
+    first, second = tmp_path / "first", tmp_path / "second"
+    for folder, who, peak_ppm in ((first, {}, 2), (second, other, 2 if other else 3)):
+        Exam(folder / "dicom", **who).gradient_echo(4, signal(2), TWO_MS)
+        make_outputs(folder, peak_ppm=peak_ppm)
+    assert "warning" not in export(first, to="../export")
+    before = snapshot(tmp_path / "export")
+    assert "taken by another series" in export(second, to="../export")
+    both = snapshot(tmp_path / "export")
+    assert (both.items() >= before.items(), len(both)) == (True, 6)
+    assert first_file(tmp_path, "Chimap_2").PatientID == other.get("patient_id", "PID40417")
+
+    for path, length in zip(sorted((tmp_path / "export").glob("*/0002.dcm")), (0, -9), strict=True):
+        path.write_bytes(path.read_bytes()[:length])
+    export(second, to="../export")
+    export(first, to="../export")
+    assert snapshot(tmp_path / "export") == both
+
+
+def test_a_scan_that_may_be_in_an_unread_file_is_a_failure(one_scan):
+    Exam(one_scan / "dicom/B", patient_id="B2").gradient_echo(4, signal(2, 1), TWO_MS)
+    make_outputs(one_scan)
+    shutil.rmtree(one_scan / "dicom/B")
+    export(one_scan)
+    (one_scan / "dicom/B.zip").write_bytes(b"PK\x03\x04")
+    assert "a damaged zip" in export(one_scan, status=1)
+
+
 def test_what_is_refused(one_scan):
     make_outputs(one_scan, ["Chimap", "R2starmap"])
     assert "never written to" in export(one_scan, to="dicom/new", status=2)
