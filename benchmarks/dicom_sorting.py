@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import zipfile
 from io import BytesIO
 from itertools import count
 from pathlib import Path
@@ -61,6 +62,16 @@ def multiply(seed: Path, folder: Path, files: int) -> None:
             break
 
 
+def nest(dicom: Path, download: Path) -> None:
+    """A zip that holds a zip of each folder."""
+    with zipfile.ZipFile(download, "w") as outer:
+        for folder in sorted(dicom.iterdir()):
+            with zipfile.ZipFile(buffer := BytesIO(), "w", zipfile.ZIP_DEFLATED) as inner:
+                for path in folder.iterdir():
+                    inner.write(path, path.name, compresslevel=1)
+            outer.writestr(f"{folder.name}.zip", buffer.getvalue())
+
+
 def measure(command: list[str], folder: Path) -> tuple[float, float]:
     """Wall and CPU seconds. ``OUT`` stands for an empty folder."""
     with tempfile.TemporaryDirectory(dir=folder) as out:
@@ -90,12 +101,14 @@ def main() -> None:
                 simulate_seed(folder / "seed")
             multiply(options.like or folder / "seed", dicom, options.files)
         files = sum(path.is_file() for path in dicom.rglob("*"))
-        ours = [sys.executable, "-m", "qsmprep.cli.dicom", "import", str(dicom), "OUT"]
+        ours = [sys.executable, "-m", "qsmprep.cli.dicom", "import"]
+        nest(dicom, download := folder / "download.zip")
         commands = {
             "dcm2niix, uncompressed": [*_DCM2NIIX, "-o", "OUT", str(dicom)],
-            "Sorting (`--dry-run`)": [*ours, "--dry-run"],
+            "Sorting (`--dry-run`)": [*ours, str(dicom), "OUT", "--dry-run"],
             "dcm2niix, compressed": [*_DCM2NIIX, "-z", "y", "-o", "OUT", str(dicom)],
-            "The whole import, compressed": ours,
+            "The whole import, compressed": [*ours, str(dicom), "OUT"],
+            "The same, from a zip of 40 zips": [*ours, str(download), "OUT"],
         }
         rounds = [[measure(c, folder) for c in commands.values()] for _ in range(options.repeats)]
     times = [[median(each) for each in zip(*own, strict=True)] for own in zip(*rounds, strict=True)]
