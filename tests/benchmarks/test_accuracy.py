@@ -11,6 +11,8 @@ from benchmarks.score import score
 def test_the_default_keeps_its_accuracy_at_2_mm(simulated_head):
     dataset = simulated_head("small")
     found = score(dataset, reconstruct(dataset))
+    # Flat tissue rewards smoothing: a map that halved all weak contrast reached 0.66 and 53. The
+    # linear part keeps that contrast, and so also this head's noise and white-matter shifts.
     assert not missed(found, Figures(xsim=0.62, nrmse=61, nuclei_ppb=4.5)), found
 
 

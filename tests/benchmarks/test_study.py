@@ -1,7 +1,6 @@
 """What a study needs of the default chain, on a small brain with the texture of real tissue.
 
-Flat compartments would hide a method that shrinks weak contrast, or that follows the noise. The
-voxels are coarser than the study's, so fine contrast is allowed a twentieth less than there.
+Flat compartments would hide a method that shrinks weak contrast, or that follows the noise.
 """
 
 from functools import cache
@@ -76,6 +75,7 @@ def values_ppb(chi):
 def test_nuclei_and_weak_contrast_have_their_values():
     shares = values_ppb(mapped()) / values_ppb(CHI)
     assert shares[:2] == pytest.approx(1, abs=0.07)  # the error alone moves so small a nucleus
+    # A twentieth less than the study asks at 1 mm, since the smoothing grows with the voxels.
     assert 0.75 < shares[2] < 1.1
 
 
@@ -83,7 +83,7 @@ def test_planted_changes_are_recovered():
     change = mapped(striatum_ppm=0.015, lesions_ppm=0.025) - mapped()
     change -= np.median(change[BRAIN])
     assert 0.85 < change[STRIATUM].mean() / 0.015 < 1.1
-    assert 0.8 < change[LESIONS].mean() / 0.025 < 1.1
+    assert 0.8 < change[LESIONS].mean() / 0.025 < 1.1  # a twentieth less, likewise
 
 
 @pytest.mark.parametrize(("snr", "most_ppb"), [(15, 2), (8, 2.5)])

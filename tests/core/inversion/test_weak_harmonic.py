@@ -41,7 +41,7 @@ def sphere(shape=SHAPE, grid=GRID):
     return voxel_means(lambda *scan: sphere_field(*scan, 7, CHI_PPM), shape, grid)
 
 
-def assert_sphere(chi, shape=SHAPE, grid=GRID, most_scatter=0.035):
+def assert_sphere(chi, shape=SHAPE, grid=GRID, most_scatter=0.03):
     around = chi[ball(shape, grid, 21) & ~ball(shape, grid, 10)]
     assert chi[ball(shape, grid, 5)].mean() - around.mean() == pytest.approx(CHI_PPM, rel=0.05)
     assert around.std() < most_scatter * CHI_PPM
@@ -52,7 +52,9 @@ def assert_sphere(chi, shape=SHAPE, grid=GRID, most_scatter=0.035):
 def test_a_sphere_has_its_susceptibility(scan, sd_ppm):
     shape, grid = SCANS[scan]
     field = sphere(shape, grid) + noise(shape, sd_ppm)
-    assert_sphere(weak_harmonic(field, ball(shape, grid, 22), grid).values, shape, grid)
+    chi = weak_harmonic(field, ball(shape, grid, 22), grid).values
+    # The linear part passes noise, and its smoothing in mm averages fewer of these larger voxels.
+    assert_sphere(chi, shape, grid, 0.035 if scan == "oblique" and sd_ppm else 0.03)
 
 
 # From 35° to 55°, much of an endless cylinder's spectrum lies along the cone and makes no field.
@@ -97,9 +99,14 @@ def test_background_that_was_left_in_is_not_taken_for_tissue():
 
 # A large source has as smooth a field as the coils, and must not go with theirs.
 @pytest.mark.parametrize(
-    ("radius_mm", "chi_ppm", "coil_ppm"), [(9, 0.2, 0.1), (20, 0.2, 0), (20, 0.2, 0.1), (20, 1, 0)]
+    ("radius_mm", "chi_ppm", "coil_ppm", "tolerance"),
+    [
+        *((9, 0.2, 0.1, 0.05), (14, 0.2, 0.1, 0.05), (20, 0.4, 0, 0.05), (20, 1, 0, 0.05)),
+        # Such a source rests on its edge, and total variation shrinks a faint edge the most.
+        *((20, 0.2, 0, 0.06), (20, 0.2, 0.1, 0.06)),
+    ],
 )
-def test_coil_phase_and_tissue_are_told_apart(radius_mm, chi_ppm, coil_ppm):
+def test_coil_phase_and_tissue_are_told_apart(radius_mm, chi_ppm, coil_ppm, tolerance):
     shape, grid = (60, 60, 60), Grid((2.4, 2.4, 2.4), GRID.b0)
     x, y, z = positions_mm(shape, grid)
     field = voxel_means(lambda *scan: sphere_field(*scan, radius_mm, chi_ppm), shape, grid)
@@ -108,8 +115,8 @@ def test_coil_phase_and_tissue_are_told_apart(radius_mm, chi_ppm, coil_ppm):
     chi = weak_harmonic(field + noise(shape, 0.002), head, grid).values
     around = chi[head & ~ball(shape, grid, radius_mm + 6)]
     contrast = chi[ball(shape, grid, radius_mm - 3)].mean() - around.mean()
-    assert contrast == pytest.approx(chi_ppm, rel=0.06)
-    assert around.std() < 0.01
+    assert contrast == pytest.approx(chi_ppm, rel=tolerance)
+    assert around.std() < 0.008
 
 
 @pytest.mark.parametrize("given_as", ["weights", "magnitude"])
@@ -134,6 +141,9 @@ def test_a_scan_with_zeros_filled_in_is_smoothed_as_the_acquired_one():
     filled = weak_harmonic(finer, ball(finer.shape, grid, 22), grid)
     weights = [each.found["variation_weight"] for each in (acquired, filled)]
     assert weights[1] == pytest.approx(weights[0], rel=0.1)
+    assert (filled.values[:, ::2, ::2] - acquired.values)[MASK].std() < 0.003
+    # This sphere is faint, and the linear part passes the noise at full gain, so that weak contrast
+    # keeps its value. Both maps scatter by about 0.2 of it, and by under 0.05 without that part.
     assert_sphere(5 * filled.values[:, ::2, ::2], most_scatter=0.25)
 
 

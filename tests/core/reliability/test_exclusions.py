@@ -126,21 +126,40 @@ def test_the_mask_stays_out_of_the_gap_in_a_skull(head, centre):
     assert np.mean(ndimage.distance_transform_edt(~head.brain, 2)[mask] > 5) < 0.01
 
 
-@pytest.mark.parametrize("voxel_mm", [(2.0, 2.0, 2.0), (3.0, 1.2, 1.2)])
-def test_only_the_shifted_or_rough_voxels_leave_a_steep_harmonic_field(voxel_mm):
+def steep_harmonic_field(voxel_mm, sd_ppm):
     grid, rng = Grid(voxel_mm), np.random.default_rng(0)
     shape = tuple(int(120 / size) for size in voxel_mm)
     z, y, x = np.ix_(*(np.linspace(-1, 1, n) for n in shape))
-    field = (2 * z**2 - x**2 - y**2 + x + 0.002 * rng.standard_normal(shape)).astype(np.float32)
+    field = (2 * z**2 - x**2 - y**2 + x + sd_ppm * rng.standard_normal(shape)).astype(np.float32)
     brain = ball(shape, grid, 42)
+    return field, brain, grid, rng
+
+
+@pytest.mark.parametrize(
+    ("voxel_mm", "sd_ppm", "most_left"),
+    [
+        ((2.0, 2.0, 2.0), 0.002, 0.05),
+        ((3.0, 1.2, 1.2), 0.0005, 0.05),
+        # The fine axes set the Laplacian's noise, and a step across the thick slices adds only
+        # 0.2 / 3² to it: about three deviations. So some rim stays where it faces that way.
+        ((3.0, 1.2, 1.2), 0.002, 0.2),
+    ],
+)
+def test_only_a_shifted_rim_leaves_a_steep_harmonic_field(voxel_mm, sd_ppm, most_left):
+    field, brain, grid, _ = steep_harmonic_field(voxel_mm, sd_ppm)
     for trim in (without_shifted_rim, without_rough_tissue):
         assert trim(field, brain, grid)[brain].mean() > 0.999
 
-    rim = brain & ~ndimage.binary_erosion(brain) & (x > 0)
+    rim = brain & ~ndimage.binary_erosion(brain) & (np.arange(brain.shape[2]) >= brain.shape[2] / 2)
     kept = without_shifted_rim(field + np.float32(0.2) * rim, brain, grid)
-    assert kept[rim].mean() < 0.2  # a step across thick slices is partly lost in the noise
+    assert kept[rim].mean() < most_left
     assert kept[brain & ~rim].mean() > 0.99
 
+
+@pytest.mark.parametrize("voxel_mm", [(2.0, 2.0, 2.0), (3.0, 1.2, 1.2)])
+def test_rough_tissue_leaves_a_steep_harmonic_field(voxel_mm):
+    field, brain, grid, rng = steep_harmonic_field(voxel_mm, 0.002)
+    shape = field.shape
     muscle = ball(shape, grid, 22, (0, 0, 35)) & ~brain
     speckled = field + 0.08 * rng.standard_normal(shape, np.float32) * muscle
     data = {"field": speckled, "mask": brain | muscle, "grid": grid}
