@@ -1,5 +1,6 @@
 """Run the real command for its maps."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -7,14 +8,26 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+THIS_CHECKOUT = Path(__file__).parents[1]
+
+
+def run(dataset: Path, out: Path, *options: object, checkout: Path = THIS_CHECKOUT) -> None:
+    """A checkout's participant level, without reports."""
+    # -P keeps the current folder's package from being imported in place of the checkout's.
+    command = [sys.executable, "-P", "-m", "qsmprep", dataset, out, "participant", "--no-reports"]
+    done = subprocess.run(
+        list(map(str, (*command, *options))),
+        env={**os.environ, "PYTHONPATH": str(checkout)},
+        capture_output=True,
+        text=True,
+    )
+    if done.returncode:
+        raise SystemExit(f"qsmprep failed on {dataset}:\n{done.stdout}{done.stderr}")
+
 
 @contextmanager
 def participant_run(dataset: Path, *options: str) -> Iterator[Path]:
-    """The output folder of a run without reports. It is removed afterwards."""
+    """The output folder of such a run. It is removed afterwards."""
     with tempfile.TemporaryDirectory() as folder:
-        out = Path(folder, "out")
-        command = [sys.executable, "-m", "qsmprep", dataset, out, "participant", "--no-reports"]
-        run = subprocess.run([*command, *options], capture_output=True, text=True, check=False)
-        if run.returncode:
-            raise SystemExit(f"qsmprep failed on {dataset}:\n{run.stdout}{run.stderr}")
-        yield out
+        run(dataset, Path(folder, "out"), *options)
+        yield Path(folder, "out")

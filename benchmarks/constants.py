@@ -18,7 +18,7 @@ import numpy as np
 from benchmarks import study
 from benchmarks.heads import head
 from benchmarks.score import score, score_in_vivo
-from benchmarks.study_tables import made
+from benchmarks.study_tables import largest_shifts, made
 from benchmarks.tables import table
 from qsmprep.bids.discovery import find_acquisitions
 from qsmprep.core.contrasts.relaxometry import fit_r2star
@@ -95,13 +95,12 @@ def rows(heads: Path, source: Path) -> Iterator[tuple[str, ...]]:
         found = study.score_study(dataset, {way: ways[way].solved(*variant) for way in WAYS})
         real = score_in_vivo(source, in_vivo.solved(*variant))
         phantom = score(simulated, flat.solved(*variant))
-        shifts = (max(map(abs, ppb.values())) for ppb in found["shift_ppb"].values())
         yield (
             title,
             f"{found['xsim']:.3f}",
             "{striatum:.2f}, {cortex:.2f}".format_map(found["share"]),
             "{cortex:.2f}, {lesions:.2f}".format_map(found["recovered"]),
-            ", ".join(f"{ppb:.1f}" for ppb in shifts),
+            ", ".join(largest_shifts(found).values()),
             "{xsim:.3f}, {white:.2f}".format_map(real),
             "{xsim:.3f} / {nrmse:.1f}".format_map(phantom),
         )

@@ -7,8 +7,6 @@ Heads and outputs are kept in the work folder, and those that are there are not 
 import argparse
 import os
 import shutil
-import subprocess
-import sys
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -19,6 +17,8 @@ import numpy as np
 from scipy import ndimage
 
 from benchmarks import atlas_head
+from benchmarks.command import THIS_CHECKOUT, run
+from benchmarks.study import RELAXIVITY
 from benchmarks.tables import table
 from qsmprep.core.labels.nuclei import Nucleus, nucleus_named
 from qsmprep.core.labels.placement import judge_labels
@@ -39,20 +39,7 @@ IRON = {
     "second": {name: 0.5 if name in _DOUBLED_FIRST else 2 for name in NUCLEI},
 }
 _PLANTED_PPB = {"lesions": 25, "microbleeds": 400}
-_RELAXIVITY_PER_S_PPM = 114  # as the study was simulated
 _T1W = "sub-01/anat/sub-01_T1w.nii.gz"
-_THIS_CHECKOUT = Path(__file__).parents[1]
-
-
-def run(dataset: Path, out: Path, *options: object, checkout: Path = _THIS_CHECKOUT) -> None:
-    command = [sys.executable, "-m", "qsmprep", dataset, out, "participant", "--no-reports"]
-    subprocess.run(
-        [*map(str, (*command, *options))],
-        cwd=checkout,
-        env={**os.environ, "PYTHONPATH": str(checkout)},
-        stdout=subprocess.DEVNULL,
-        check=True,
-    )
 
 
 def sides(name: str) -> list[list[int]]:
@@ -195,7 +182,7 @@ def real_iron_rows(work: Path, cit168: Path, studies: Sequence[Path]) -> Iterato
         iron = sum(iron_of(np.isin(usual, side), is_free, truth) for side in sides(name))
         for factor in (0.5, 2):
             added = np.float32((factor - 1) * iron)
-            maps = (chi + added, r2star + _RELAXIVITY_PER_S_PPM * added, chi != 0, grid)
+            maps = (chi + added, r2star + RELAXIVITY * added, chi != 0, grid)
             labels, growths, shares = refine_labels(registered, nuclei, *maps), [], []
             for side in sides(name):
                 before, after = np.isin(usual, side), np.isin(labels, side)
@@ -286,11 +273,11 @@ def warning_rows(
 
 
 def time_rows(
-    work: Path, cit168: Path, studies: Sequence[Path], other: Path
+    work: Path, cit168: Path, studies: Sequence[Path], other: Path | None
 ) -> Iterator[list[object]]:
     """What --atlas adds to the command on one core: registration, labels and table."""
     alone = ("--participant-label", "base", "--nprocs", 1)
-    for checkout in (other, _THIS_CHECKOUT):
+    for checkout in filter(None, (other, THIS_CHECKOUT)):
         costs = []
         for options in ((), ("--atlas", cit168)):
             with tempfile.TemporaryDirectory() as out:
@@ -329,7 +316,7 @@ def main() -> None:
     parser.add_argument("--against", type=path, help="another checkout, which has run before")
     given = vars(parser.parse_args())
     for part in given["parts"]:
-        if lacking := [flag for flag in parts[part][2] if not given[flag]]:
+        if lacking := [flag for flag in parts[part][2] if flag != "against" and not given[flag]]:
             parser.error(f"{part} needs --{lacking[0]}")
     for header, rows, flags in map(parts.get, given["parts"]):
         own = rows(given["work"], given["cit168"], *map(given.get, flags))

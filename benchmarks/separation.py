@@ -8,8 +8,6 @@ import argparse
 import contextlib
 import io
 import shutil
-import subprocess
-import sys
 from collections import defaultdict
 from functools import lru_cache
 from itertools import product
@@ -21,6 +19,7 @@ import numpy as np
 from scipy import ndimage
 
 import qsmprep
+from benchmarks.command import run as participant
 from benchmarks.head_phantom import MHZ_PER_TESLA, dipole_field, save
 from benchmarks.measure import measure
 from benchmarks.score import xsim
@@ -38,9 +37,7 @@ LESIONS = {"iron": (LESION_PPM, 0.0), "myelin": (-LESION_PPM, 0.0), "oedema": (-
 
 
 def run(dataset: Path, out: Path, *options: object) -> None:
-    words = map(str, (dataset, out, "participant", "--separate-sources", *options))
-    command = [sys.executable, "-m", "qsmprep", *words, "--no-reports", "--nprocs", "1"]
-    subprocess.run(command, check=True, stdout=sys.stderr)
+    participant(dataset, out, "--separate-sources", "--nprocs", 1, *options)
 
 
 @lru_cache(maxsize=4)

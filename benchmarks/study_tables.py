@@ -21,23 +21,23 @@ PROTOCOLS = {
     "15t": ("1.5 T, SNR 25", {"tesla": 1.5, "snr": 25.0}),
 }
 CHOICES_WAYS = (*study.PAIR, "noisy")
-# A row's target, and at seed 1 the figures of 0.1.0 and of QSM.rs with RTS and with iLSQR, quoted.
+# Each row's figures at seed 1 of QSM.rs with RTS and with iLSQR, quoted.
 ROWS = {
-    "XSIM / NRMSE %": ("0.56 / 60", "0.54 / 55", "0.33 / 87", "0.27 / 109"),
-    "Share: striatum, iron": ("0.95–1.05", "0.96, 0.99", "0.76, 0.80", "0.73, 0.80"),
-    "Share: cortex": ("0.80", "0.51", "0.70", "0.82"),
-    "Recovered: striatum": ("0.85–1.1", "0.96", "0.75", "0.75"),
-    "Recovered: cortex": ("0.65", "0.50", "0.58", "0.64"),
-    "Recovered: lesions": ("0.85–1.1", "0.51", "0.74", "0.77"),
-    "Recovered: microbleeds": ("0.85–1.1", "0.87", "0.95", "0.72"),
-    "Decoy, ppb": ("1.5", "0.0", "0.9", "0.9"),
-    "Shift, ppb: noisy": ("2", "2.8", "1.5", "0.4"),
-    "Shift, ppb: tilted": ("5", "6.5", "19.7", "12.3"),
-    "Shift, ppb: 7t": ("2.5", "5.4", "1.5", "0.1"),
-    "Shift, ppb: twoechoes": ("2.5", "3.0", "1.1", "0.5"),
-    "Shift, ppb: thick": ("4", "1.3", "5.0", "6.4"),
-    "Shift, ppb: slab": ("5", "10.2", "8.2", "11.6"),
-    "Shift, ppb: oneecho": ("10", "44.9", "13.8", ""),
+    "XSIM / NRMSE %": ("0.33 / 87", "0.27 / 109"),
+    "Share: striatum, iron": ("0.76, 0.80", "0.73, 0.80"),
+    "Share: cortex": ("0.70", "0.82"),
+    "Recovered: striatum": ("0.75", "0.75"),
+    "Recovered: cortex": ("0.58", "0.64"),
+    "Recovered: lesions": ("0.74", "0.77"),
+    "Recovered: microbleeds": ("0.95", "0.72"),
+    "Decoy, ppb": ("0.9", "0.9"),
+    "Shift, ppb: noisy": ("1.5", "0.4"),
+    "Shift, ppb: tilted": ("19.7", "12.3"),
+    "Shift, ppb: 7t": ("1.5", "0.1"),
+    "Shift, ppb: twoechoes": ("1.1", "0.5"),
+    "Shift, ppb: thick": ("5.0", "6.4"),
+    "Shift, ppb: slab": ("8.2", "11.6"),
+    "Shift, ppb: oneecho": ("13.8", ""),
 }
 
 
@@ -56,19 +56,21 @@ def maps_of(dataset: Path, ways: Iterable[str], *options: str) -> dict[str, np.n
         return {way: nib.load(path).get_fdata(dtype=np.float32) for way, path in paths.items()}
 
 
+def largest_shifts(scores: dict) -> dict[str, str]:
+    """By way, the largest of the three values' shifts, in ppb."""
+    return {way: f"{max(map(abs, ppb.values())):.1f}" for way, ppb in scores["shift_ppb"].items()}
+
+
 def cells(scores: dict) -> dict[str, str]:
-    """The scores under the names of ``ROWS``. A shift is the largest of the three values'."""
-    share, shifts = scores["share"], scores["shift_ppb"]
+    """The scores under the names of ``ROWS``."""
+    share = scores["share"]
     return {
         "XSIM / NRMSE %": f"{scores['xsim']:.3f} / {scores['nrmse']:.1f}",
         "Share: striatum, iron": f"{share['striatum']:.2f}, {share['iron']:.2f}",
         "Share: cortex": f"{share['cortex']:.2f}",
         **{f"Recovered: {name}": f"{value:.2f}" for name, value in scores["recovered"].items()},
         "Decoy, ppb": f"{abs(scores['decoy_ppb']):.1f}",
-        **{
-            f"Shift, ppb: {way}": f"{max(map(abs, ppb.values())):.1f}"
-            for way, ppb in shifts.items()
-        },
+        **{f"Shift, ppb: {way}": ppb for way, ppb in largest_shifts(scores).items()},
     }
 
 
@@ -82,7 +84,7 @@ def seeds_table(heads: Path, source: Path) -> str:
     found = [cells(study.score_study(d, maps_of(d, study.WAYS))) for d in datasets]
     seeds = " | ".join(f"Seed {seed}" for seed in SEEDS)
     return table(
-        f"The study | {seeds} | Target | 0.1.0 | QSM.rs, RTS | QSM.rs, iLSQR",
+        f"The study | {seeds} | QSM.rs, RTS | QSM.rs, iLSQR",
         [(name, *(each[name] for each in found), *quoted) for name, quoted in ROWS.items()],
     )
 
