@@ -21,11 +21,7 @@ parser.add_argument(
     type=Path,
     help="the 2016 QSM challenge's phs_tissue, msk, magn and chi_cosmos, each as .nii.gz",
 )
-parser.add_argument(
-    "--against",
-    default=speed.RELEASE_0_1,
-    help="the commit to time beside this checkout (default: %(default)s, which is 0.1.0)",
-)
+parser.add_argument("--against", help="a commit to time in turns with this checkout")
 options = parser.parse_args()
 
 for markdown in chain(

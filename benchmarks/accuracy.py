@@ -1,4 +1,4 @@
-"""Accuracy of the real command, with its defaults, beside the targets and the peer.
+"""Accuracy of the real command, with its defaults, beside the peer's.
 
 python -m benchmarks.accuracy [--tables ...] --heads DIR --in-vivo CHALLENGE_2016
 """
@@ -43,8 +43,6 @@ FLOORS = {
 OTHER_SCANS = {"small": "2 mm", "tiny": "3 mm", "slab": "48 mm slab"}
 ADDED_NOISE_PPM = 0.003
 QUOTED_IN_VIVO = [
-    ("Target", 0.555, 63, "0.95–1.05", 9.5, "0.80", 2),
-    ("qsmprep 0.1.0", 0.539, 57, 0.92, 16.7, 0.52, 7.3),
     ("QSM.rs, RTS", 0.474, 72, 0.82, 15.5, 0.91, 1.3),
     ("QSM.rs, iLSQR", 0.383, 87, 0.85, 17.7, 1.12, 0.5),
     ("A plain Wiener filter", 0.557, 57, 0.63, 27.2, 0.67, 0.5),

@@ -1,4 +1,4 @@
-"""Time and memory of the real command, beside an earlier release's in the same run."""
+"""Time and memory of the real command, alone or beside another commit's in the same run."""
 
 import shutil
 import subprocess
@@ -9,13 +9,13 @@ from io import BytesIO
 from pathlib import Path
 from statistics import median
 
+from benchmarks.command import THIS_CHECKOUT
 from benchmarks.heads import head
-from benchmarks.measure import Cost, measure, typical
+from benchmarks.measure import measure, typical
 from benchmarks.tables import table
 from qsmprep.methods.table import METHODS, STEPS
 
 PARTS = ("command", "steps", "methods", "scaling")
-RELEASE_0_1 = "12a6b5e"
 _RUN = ("OUT", "participant", "--nprocs", 2)
 _BARE = (*_RUN, "--no-reports")
 _ROUNDS = 5
@@ -23,44 +23,44 @@ _ROUNDS = 5
 
 def export(commit: str, folder: Path) -> Path:
     """A folder that holds the package as it was at that commit."""
-    archive = subprocess.check_output(
-        ["git", "archive", commit, "qsmprep"], cwd=Path(__file__).parents[1]
-    )
+    archive = subprocess.check_output(["git", "archive", commit, "qsmprep"], cwd=THIS_CHECKOUT)
     with tarfile.open(fileobj=BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
     return folder
 
 
-def side_by_side(earlier: Path, *arguments: object) -> tuple[str, ...]:
-    """The two take turns, so that a change in the machine's speed touches both."""
-    rounds = [
-        (measure(*arguments), measure(*arguments, checkout=earlier)) for _ in range(_ROUNDS + 1)
-    ][1:]  # the first compiles
-    ratios = sorted(ours.seconds / theirs.seconds for ours, theirs in rounds)
+def in_turns(checkouts: list[Path], *arguments: object) -> list[str]:
+    """They take turns, so that a change in the machine's speed touches all."""
+    rounds = [[measure(*arguments, checkout=own) for own in checkouts] for _ in range(_ROUNDS + 1)]
+    del rounds[0]  # it compiles
+    cells = [
+        f"{median(cost.seconds for cost in own):.1f} s, {max(cost.peak_mb for cost in own):.0f} MB"
+        for own in zip(*rounds, strict=True)
+    ]
+    if len(checkouts) > 1:
+        ratios = sorted(ours.seconds / theirs.seconds for ours, theirs in rounds)
+        cells.append(f"{median(ratios):.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f})")
+    return cells
 
-    def summary(costs: Iterable[Cost]) -> str:
-        seconds, peaks_mb = zip(*((cost.seconds, cost.peak_mb) for cost in costs), strict=True)
-        return f"{median(seconds):.1f} s, {max(peaks_mb):.0f} MB"
 
-    spread = f"{median(ratios):.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f})"
-    return (*map(summary, zip(*rounds, strict=True)), spread)
-
-
-def command_table(heads: Path, against: str) -> str:
-    dataset = head(heads, "3t")
+def command_table(heads: Path, against: str | None) -> str:
+    dataset, checkouts, header = head(heads, "3t"), [THIS_CHECKOUT], "Run | Time and memory"
     with tempfile.TemporaryDirectory() as folder:
-        earlier = export(against, Path(folder))
+        if against:
+            checkouts.append(export(against, Path(folder)))
+            header += f" | At {against} | Ratio of the times"
         rows = [
-            ("The whole command", *side_by_side(earlier, dataset, *_RUN)),
-            ("With `--no-reports`", *side_by_side(earlier, dataset, *_BARE)),
+            ("The whole command", *in_turns(checkouts, dataset, *_RUN)),
+            ("With `--no-reports`", *in_turns(checkouts, dataset, *_BARE)),
         ]
         empty = dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "TMPDIR"), folder)
         first = measure(dataset, *_RUN, env=empty)
+    blanks = ("", "") if against else ()
     rows += [
-        ("The first run, which compiles", f"{first.seconds:.0f} s", "", ""),
-        ("`--help`", f"{typical('--help').seconds:.2f} s", "", ""),
+        ("The first run, which compiles", f"{first.seconds:.0f} s", *blanks),
+        ("`--help`", f"{typical('--help').seconds:.2f} s", *blanks),
     ]
-    return table(f"Run | Now | At {against} | Ratio of the times", rows)
+    return table(header, rows)
 
 
 def steps_table(heads: Path) -> str:
@@ -121,7 +121,7 @@ def scaling_table(heads: Path) -> str:
     )
 
 
-def tables(heads: Path, parts: Iterable[str], against: str) -> Iterator[str]:
+def tables(heads: Path, parts: Iterable[str], against: str | None) -> Iterator[str]:
     makers = {"steps": steps_table, "methods": methods_table, "scaling": scaling_table}
     for part in parts:
         if part == "command":
