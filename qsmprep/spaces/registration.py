@@ -178,6 +178,8 @@ def _register(folder: Path, *, nonlinear: bool, from_headers: bool) -> tuple[Pat
         rigid = ants.read_transform("ants0GenericAffine.mat")
         ants.write_transform(rigid, "forward.txt")
         ants.write_transform(rigid.invert(), "inverse.txt")
+        # Importing ANTs keeps this frame alive, and its bindings report what is left at exit.
+        del rigid
     return folder / "forward.txt", folder / "inverse.txt"
 
 

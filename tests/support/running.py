@@ -39,6 +39,7 @@ def run(*arguments, status=0, env=None, cwd=None, preexec_fn=None, **choices):
     )
     assert done.returncode == status, done.stdout
     assert "Traceback" not in done.stdout, done.stdout
+    assert "nanobind: leaked" not in done.stdout, done.stdout
     return done.stdout
 
 
