@@ -28,6 +28,10 @@ ImageLike = str | PathLike[str] | nib.Nifti1Image
 MOST_VOXELS = 1024**3  # a whole head at 0.3 mm has about a third of this
 MOST_VOLUMES = 128
 VOXEL_RANGE_MM = (0.005, 50.0)
+COILS_REMEDY = (
+    "If an axis counts coils, save each coil in files of its own, with coil-N in their names "
+    "(sub-01_coil-1_part-phase_MEGRE.nii.gz), and qsmprep combines them."
+)
 _BEST_GZIP_RATIO = 1032  # no deflate stream expands further
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
 _GZIP_WINDOW_BITS = 31  # zlib's code for a gzip wrapper, which it leaves undated
@@ -187,7 +191,8 @@ def _check_size(image: nib.Nifti1Pair) -> None:
     name, shape = image_name(image), tuple(map(int, image.shape))
     claim = f"{name} has the shape {describe_shape(shape)}"
     if len(shape) < 3 or min(shape) < 1 or sum(length > 1 for length in shape[3:]) > 1:
-        raise InputError(f"{claim}. Give a 3D image, or a 4D one with a volume for each echo.")
+        remedy = "Give a 3D image, or a 4D one with a volume for each echo."
+        raise InputError(f"{claim}. {remedy} {COILS_REMEDY if len(shape) > 4 else ''}".strip())
     if prod(shape[:3]) > MOST_VOXELS or prod(shape[3:]) > MOST_VOLUMES:
         raise InputError(
             f"{claim}, over the limit of {MOST_VOXELS:,} voxels a volume and {MOST_VOLUMES} "

@@ -17,7 +17,7 @@ from qsmprep.core.numerics.threads import thread_map
 from qsmprep.core.types import Decision, Volume
 from qsmprep.errors import InputError
 from qsmprep.files.geometry import Geometry
-from qsmprep.files.images import describe_shape, read_stored, volume_count
+from qsmprep.files.images import COILS_REMEDY, describe_shape, read_stored, volume_count
 from qsmprep.scans.scan import InputOptions, ScanFile
 
 FEWEST_SLICES = 3
@@ -37,7 +37,7 @@ def common_geometry(sources: Sequence[Source]) -> Geometry:
         if volumes != times:
             raise InputError(
                 f"{source.file.path} holds {volumes} volume(s) but has {times} echo time(s). Give "
-                "EchoTime one value for each volume; split repeats or coils into separate files."
+                f"EchoTime one value for each volume, and each repeat its own run-. {COILS_REMEDY}"
             )
     # Of the first three, so that a first file that is the odd one out is the one named.
     model = max(

@@ -305,3 +305,15 @@ def test_an_affine_that_may_not_be_the_scanners_is_a_warning(code, degrees, warn
     found = decision(read_images(*parts, HEAD.times_s, FREQUENCY_MHZ), "B0 direction")
     assert found.evidence["tilt_degrees"] == degrees
     assert warning in found.warning if warning else found.warning is None
+
+
+@pytest.mark.parametrize("axes", [(3, 4), (4, 3), (1, 4), (12,)])
+def test_coils_along_an_axis_get_the_advice_to_split_them(tmp_path, axes):
+    write_scan(tmp_path, parts=())
+    for part in ("mag", "phase"):
+        path = tmp_path / f"sub-01/anat/sub-01_part-{part}_MEGRE.nii"
+        write_image(path, np.ones((4, 4, 4, *axes), np.float32), np.eye(4))
+        keys = '{"EchoTime": [0.005, 0.01, 0.015], "MagneticFieldStrength": 3}'
+        path.with_suffix(".json").write_text(keys)
+    with pytest.raises(InputError, match=r"MEGRE\.nii .*coil-N"):
+        read(tmp_path)
