@@ -23,7 +23,7 @@ def signal_level(magnitude: Volume) -> float:
 
 
 def typical_tissue(image: Volume) -> float:
-    """The same from all voxels with signal, which is slower but misses no small object."""
+    """The same from the voxels that are not 0, for a combined or a coarse image."""
     values = image[image > 0]
     values = np.sort(values[:: values.size // 200_000 + 1])
     return _median_by_energy(values, values[int(0.998 * values.size)])

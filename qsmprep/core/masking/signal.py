@@ -5,7 +5,8 @@ import numpy as np
 from qsmprep.core.masking.brightness import combined_magnitude
 from qsmprep.core.masking.size import size_factor
 from qsmprep.core.numerics.components import ConnectedComponents, frame, joined_to, large_components
-from qsmprep.core.numerics.morphology import VOXELS, erode
+from qsmprep.core.numerics.morphology import VOXELS, dilate, erode
+from qsmprep.core.numerics.sampling import lines
 from qsmprep.core.phase.noise import noise_sd
 from qsmprep.core.tissue import typical_tissue
 from qsmprep.core.types import Echoes, Grid, Mask, Volume
@@ -17,6 +18,8 @@ _SMALLEST_PIECE = 0.01
 _NOISE_DEVIATIONS = 3.5
 # Ghosts fall into the gaps of an object as they do round it; a specimen is this much brighter.
 _CLEAR_OF_GHOSTS = 2.0
+_BLURRED_VOXELS = 2  # an edge rings and fades over this distance
+_FEWEST_SAMPLES = 100
 _SMALL_OBJECT = 0.5  # as a size factor
 
 
@@ -67,8 +70,20 @@ def _immersed(magnitude: Volume, bright: Mask, floor: float) -> Mask:
     for axis in range(3):
         before = np.logical_or.accumulate(bright, axis)
         flanked += before & np.flip(np.logical_or.accumulate(np.flip(bright, axis), axis), axis)
-    around = magnitude[flanked == 0]
-    ghosts = np.percentile(around[:: around.size // 50_000 + 1], 90) if around.size else 0
+    air = (flanked == 0) & ~dilate(bright, VOXELS, _BLURRED_VOXELS)
+    ghosts = max(_ghost_level(magnitude, bright, air, axis) for axis in range(3))
     dim = (flanked >= 2) & ~bright & (magnitude > max(floor, _CLEAR_OF_GHOSTS * ghosts))
     # The blurred wall of a bubble is dim too, but only a voxel or two thick.
     return joined_to(dim, erode(dim, VOXELS, 1.5))
+
+
+def _ghost_level(magnitude: Volume, bright: Mask, air: Mask, axis: int) -> float:
+    """The mean of the air under a copy of the object, at the shift where that is brightest."""
+    values, body, empty = (lines(volume, axis, 400_000) for volume in (magnitude, bright, air))
+    copies = np.fft.rfft(body).conj()
+    totals, counts = (
+        np.fft.irfft((np.fft.rfft(rows) * copies).sum(axis=0), body.shape[1])
+        for rows in (values * empty, empty)
+    )
+    enough = counts > _FEWEST_SAMPLES
+    return float(np.max(totals[enough] / counts[enough], initial=0))

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qsmprep.core.types import Grid, Mask, Shape, Volume
+from qsmprep.core.types import Grid, Mask, Shape
 
 Voxels = NDArray[np.intp]  # indices, shaped (3, count)
 
 
-def lines(volume: Volume, axis: int, count: int = 60_000) -> Volume:
+def lines(volume: NDArray[Any], axis: int, count: int = 60_000) -> NDArray[Any]:
     """About ``count`` voxels as whole lines along an axis, one line a row."""
     step = ceil((volume.size / count) ** 0.5)
     moved = np.moveaxis(volume, axis, -1)

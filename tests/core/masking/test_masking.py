@@ -188,3 +188,17 @@ def test_the_cut_is_the_best_of_all_regions(seed):
     every = np.array(list(product([False, True], repeat=12))).reshape(-1, 2, 2, 3)
     found = best_region(reward, cost, (1.0, 1.0, 1.0), np.zeros(cost.shape, bool))
     assert worth(found[None])[0] == pytest.approx(worth(every).max(), abs=0.02)
+
+
+@pytest.mark.parametrize(("shift", "noise"), [(6, 0), (15, 0.005), (30, 0.01)])
+@pytest.mark.parametrize("axis", [1, 2])
+def test_the_signal_mask_takes_no_ghost_but_keeps_dim_objects(axis, shift, noise):
+    shape = (40, 60, 60)
+    cavity, specimen = (ball(shape, GRID, 9, (0, mm, mm)) for mm in (-9, 9))
+    fluid = ball(shape, GRID, 28) & ~cavity & ~specimen
+    vial = ball(shape, GRID, 7, (28, 45, 45))
+    magnitude = fluid + 0.14 * specimen + 0.25 * vial
+    mask = signal_mask(scan(magnitude + 0.06 * np.roll(magnitude, shift, axis), noise), GRID)
+    expected = fluid | specimen | vial
+    assert mask[expected].mean() > 0.999
+    assert np.count_nonzero(mask & ~expected) < 0.05 * cavity.sum()
