@@ -25,6 +25,8 @@ def dry_run(study: Study) -> int:
         except QsmprepError as error:
             failed += 1
             say(f"  would fail: {error}")
+    for warning in study.unused_derivatives():
+        complain(f"Warning: {warning}")
     count = len(study.discovery.acquisitions)
     say(f"\n{count - failed} would run, {failed} would fail. Nothing was written.")
     return 1 if failed else 0

@@ -18,7 +18,7 @@ from qsmprep.engine.planning import Job, Study, prepare_study
 from qsmprep.engine.scratch import usable_temp_dir
 from qsmprep.engine.serial import run_job
 from qsmprep.engine.settings import Settings
-from qsmprep.engine.terminal import new_log_file, say, start_logging
+from qsmprep.engine.terminal import complain, new_log_file, say, start_logging
 from qsmprep.workflows.acquisition import DATASET_WF
 
 Engine = Callable[[Iterator[Job], Path], Iterator[Record]]  # the path is the log file's
@@ -70,6 +70,8 @@ def run_participants(settings: Settings, discovery: Discovery) -> int:
     with usable_temp_dir(settings.work_dir):
         for record in engine(jobs(), log_file):
             conclude(record)
+    for warning in study.unused_derivatives():
+        complain(f"Warning: {warning}")
     try:
         write_citations(settings.output_dir)
     except OSError as error:

@@ -16,6 +16,7 @@ from qsmprep.methods.table import Form
 _KIND_ENTITIES = ("desc", "seg", "atlas", "space", "res", "from", "to", "mode")
 _OWN_SPACES = (None, "scanner", "orig")
 _FIELD_LABELS: dict[Form, str] = {"local field": "local", "total field": "total"}
+_MOST_NAMED = 5
 FIELD_UNITS = ("Hz", "ppm", "rad/s")
 
 
@@ -94,6 +95,19 @@ class Derivatives:
                     fields[chain.method] = GivenField(form, str(file), _field_units(file))
                     break
         return Reused(str(mask) if mask else None, str(labels) if labels else None, fields)
+
+
+def describe_unused(folder: Path, bids_dir: Path, serving: Mapping[str, set[Path]]) -> str | None:
+    """A warning if a folder has files of subjects whom it did not serve, or has no subject."""
+    present = {path.name for path in folder.glob("sub-*") if (bids_dir / path.name).is_dir()}
+    unserved = sorted(present & {f"sub-{s}" for s, used in serving.items() if folder not in used})
+    if not unserved and (present or any(folder in used for used in serving.values())):
+        return None
+    whom = ", ".join(unserved[:_MOST_NAMED]) + " and others" * (len(unserved) > _MOST_NAMED)
+    return (
+        f"Nothing in --derivatives was used from {folder} for {whom or 'any subject'}. Its files "
+        "must lie in sub-<label> folders and be named as qsmprep names its own."
+    )
 
 
 def _source_of(file: Path) -> dict[str, str]:

@@ -16,7 +16,7 @@ from qsmprep.core.numerics.threads import limit_threads, thread_map
 from qsmprep.core.types import Decision
 from qsmprep.derivatives.output_dataset import link_datasets
 from qsmprep.derivatives.record import Record, scan_fingerprint
-from qsmprep.derivatives.reuse import Derivatives
+from qsmprep.derivatives.reuse import Derivatives, describe_unused
 from qsmprep.derivatives.writing import Destination, versions
 from qsmprep.engine.settings import Settings
 from qsmprep.errors import InputError, SetupError
@@ -73,6 +73,8 @@ class Study:
     links: dict[str, Path]
     # By path. All acquisitions share the template and the atlas, which are read once.
     known_digests: dict[str, str] = field(default_factory=dict)
+    # For each subject that has been planned, the --derivatives folders that gave it something.
+    serving: dict[str, set[Path]] = field(default_factory=dict)
 
     def initial_record(self, acquisition: Acquisition, **known: Any) -> Record:
         """What is known before the run. It tells whether earlier maps are still this scan's."""
@@ -112,6 +114,11 @@ class Study:
             decisions.append(_describe_r2(r2))
         if precomputed.folders:
             decisions.append(_describe_reuse(inputs, precomputed))
+        self.serving.setdefault(acquisition.entities["sub"], set()).update(
+            folder
+            for folder in precomputed.folders
+            if any(Path(f).is_relative_to(folder) for f in inputs)
+        )
         return Plan(
             scan,
             options,
@@ -145,6 +152,11 @@ class Study:
                 "Raise --mem-mb, or the memory of the job or the container."
             )
         return job
+
+    def unused_derivatives(self) -> list[str]:
+        """Once all is planned. A subject who is not in a folder, as a control, is no concern."""
+        folders, bids_dir = map(Path, self.settings.choices.derivatives), self.settings.bids_dir
+        return list(filter(None, (describe_unused(f, bids_dir, self.serving) for f in folders)))
 
     def _digests(self, files: list[str]) -> dict[str, str]:
         new = [file for file in files if file not in self.known_digests]
@@ -217,9 +229,5 @@ def _describe_r2(r2: R2Source) -> Decision:
 
 def _describe_reuse(inputs: list[str], precomputed: Derivatives) -> Decision:
     names = [Path(f).name for f in inputs if any(map(Path(f).is_relative_to, precomputed.folders))]
-    warning = (
-        "Nothing in --derivatives was used for this scan. Its files must lie in "
-        "sub-<label> folders and be named as qsmprep names its own."
-    )
     outcome = f"reused {', '.join(names)}" if names else "none reused"
-    return Decision("derivatives", outcome, {"files": names}, None if names else warning)
+    return Decision("derivatives", outcome, {"files": names})

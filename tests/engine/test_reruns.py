@@ -153,3 +153,22 @@ def test_derivatives_of_other_scans_are_not_taken(undisturbed, tmp_path):
     printed = run(dataset, tmp_path / "out", *ONE, "--derivatives", tmp_path / "mine")
     assert "Nothing in --derivatives was used" in printed
     assert results(tmp_path / "out")[CHI] == results(plain)[CHI]
+
+
+def test_lesion_masks_of_patients_cost_the_controls_nothing(undisturbed, tmp_path):
+    dataset, plain = undisturbed
+    lesions, stray = tmp_path / "lesions", tmp_path / "stray"
+    head = small_head(0)
+    for file in (lesions / "sub-01/anat", stray):
+        write_image(file / "sub-01_label-lesion_mask.nii", np.uint8(head.chi > 0.1), head.affine)
+    (lesions / "sub-03/anat").mkdir(parents=True)
+    printed = run(dataset, tmp_path / "out", "--dry-run", "--derivatives", lesions, stray)
+    assert "reused sub-01_label-lesion_mask.nii" in printed
+    assert "warning: Nothing" not in printed
+    assert re.findall(r"Nothing in --derivatives was used from (.+?)\. ", printed) == [
+        f"{lesions} for sub-03",
+        f"{stray} for any subject",
+    ]
+    run(dataset, tmp_path / "out", "--participant-label", "02", "--derivatives", lesions)
+    chi = CHI.replace("01", "02")
+    assert sidecar(tmp_path / "out" / chi)["Warnings"] == sidecar(plain / chi)["Warnings"]
