@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from math import inf
 from pathlib import Path
 from typing import cast
 
@@ -69,6 +70,7 @@ def assemble_scan(files: Sequence[Described], options: InputOptions) -> Scan:
     decisions = (
         echo_time_decision(sorted({time for own in times for time in own}), given_in_ms),
         *_note_gaps(files),
+        *_note_late_echoes(files, [time for own in times for time in own]),
         frequency,
         *check_filter_labels(files, options.allow_filtered_phase),
     )
@@ -119,3 +121,19 @@ def _note_gaps(files: Sequence[Described]) -> list[Decision]:
     listing = ", ".join(map(str, numbers))
     warning = f"Only echoes {listing} were used. If the scan has more, check that all were copied."
     return [Decision("echo numbers", "not consecutive", {"found": numbers}, warning)]
+
+
+def _note_late_echoes(files: Sequence[Described], times_s: Sequence[float]) -> list[Decision]:
+    """A train of echoes ends before the next pulse. One echo may be shifted past it (PRESTO)."""
+    for key in ("RepetitionTimeExcitation", "RepetitionTime"):
+        repetition_s = max(files[0].numbers(key), default=inf)
+        if len(set(times_s)) > 1 and max(times_s) > repetition_s:
+            warning = (
+                f"The last EchoTime, {1000 * max(times_s):g} ms, is later than the {key} of "
+                f"{1000 * repetition_s:g} ms. Correct the wrong one: χ and R2* scale with the "
+                "echo times."
+            )
+            return [
+                Decision("repetition time", "before the last echo", {key: repetition_s}, warning)
+            ]
+    return []

@@ -12,7 +12,8 @@ from qsmprep.bids.acquisition import Acquisition
 from qsmprep.bids.assembly import assemble_scan, choose_images
 from qsmprep.bids.filters import Filters, Query, checked_filters, matches, read_filter_file
 from qsmprep.bids.layout import DatasetImage, Layout
-from qsmprep.bids.sidecars import Described, is_spin_echo
+from qsmprep.bids.sequences import GRE_SUFFIXES, SPIN_ECHO, why_no_map
+from qsmprep.bids.sidecars import Described
 from qsmprep.bids.validation import check_description, name_warnings
 from qsmprep.derivatives import names
 from qsmprep.errors import InputError, SetupError, suggest
@@ -21,10 +22,8 @@ from qsmprep.scans.scan import InputOptions
 __all__ = ["Discovery", "find_acquisitions", "read_filter_file"]
 
 _GRE_FOLDERS = ("anat", "swi")
-_GRE_SUFFIXES = ("MEGRE", "T2starw", "GRE", "swi")
 _OTHER_PHASE_SUFFIXES = ("phase", "phase1", "phase2", "phasediff")
 _SPIN_ECHO_SUFFIXES = ("MESE", "R2map", "T2map")
-_SPIN_ECHO = "a spin echo's phase holds no field"
 _WITHIN_SCAN = ("echo", "part", "coil")
 _MOST_LISTED = 20
 
@@ -120,7 +119,7 @@ def _group(
         if image.name.labels.get("part") != image.part:
             found.left_out.append((image.path, "its part is not mag, phase, real or imag"))
         elif image.name.suffix in _SPIN_ECHO_SUFFIXES:
-            found.left_out.extend([(image.path, _SPIN_ECHO)] if _has_phase(image) else [])
+            found.left_out.extend([(image.path, SPIN_ECHO)] if _has_phase(image) else [])
         elif image.folder in _GRE_FOLDERS and image.name.suffix not in _OTHER_PHASE_SUFFIXES:
             own = sorted(item for item in image.name.labels.items() if item[0] not in _WITHIN_SCAN)
             groups[image.path.parent, image.name.suffix, *own].append(image)
@@ -134,7 +133,7 @@ def _group(
             labels = {**first.name.labels, **first.levels}
             own_labels = {k: _valid_label(v) for k, v in labels.items() if k not in _WITHIN_SCAN}
             named.append((own_labels, group))
-        elif first.part or first.name.suffix in _GRE_SUFFIXES:
+        elif first.part or first.name.suffix in GRE_SUFFIXES:
             found.left_out.extend((image.path, "magnitude without phase") for image in group)
     _tell_apart(named)
     return named
@@ -176,8 +175,8 @@ def _add(
     try:
         _check_folders(chosen[0])
         files = [Described.of(image, layout) for image in chosen]
-        if is_spin_echo(files):
-            found.left_out.extend((image.path, _SPIN_ECHO) for image in chosen)
+        if reason := why_no_map(files):
+            found.left_out.extend((image.path, reason) for image in chosen)
         else:
             found.acquisitions.append(Acquisition(entities, assemble_scan(files, options)))
     except InputError as error:

@@ -41,6 +41,13 @@ class Described:
         value = self.keys.get(key, ("",))[0]
         return " ".join(map(str, value)) if isinstance(value, list) else str(value).strip()
 
+    def numbers(self, key: str) -> list[float]:
+        """A key's positive numbers, for checks that a malformed value need not stop."""
+        try:
+            return [number(word, key, "") for word in self.text(key).split()]
+        except InputError:
+            return []
+
 
 def gather_metadata(files: Sequence[Described]) -> dict[str, Any]:
     """Each key from whichever file has it."""
@@ -59,18 +66,12 @@ def gather_metadata(files: Sequence[Described]) -> dict[str, Any]:
                 )
             metadata[key] = values[len(values) // 2][0]
     for file in files:
-        # These only word a warning, so a malformed one is no reason to stop.
         for key in _SLICE_KEYS:
-            if re.fullmatch(r"\d+(\.\d*)?", file.text(key)):
-                metadata.setdefault(key, float(file.text(key)))
+            for value in file.numbers(key):
+                metadata.setdefault(key, value)
         if file.image.part == "phase" and file.text("Units"):
             metadata["Units"] = file.text("Units")
     return metadata
-
-
-def is_spin_echo(files: Sequence[Described]) -> bool:
-    codes = {code for file in files for code in re.findall("[A-Z]+", file.text("ScanningSequence"))}
-    return "SE" in codes and "GR" not in codes
 
 
 def refuse_phase_difference(files: Sequence[Described]) -> None:

@@ -1,16 +1,23 @@
 """Echo times and the imaging frequency, from values as people write them."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
 from math import isfinite, nan
 from typing import Any
 
+from qsmprep.core.physics import MHZ_PER_TESLA
 from qsmprep.core.types import Decision
 from qsmprep.errors import InputError
 from qsmprep.scans.scan import FIELD_RANGE_T, FREQUENCY_RANGE_MHZ, InputOptions
 
 LONGEST_ECHO_S = 0.3  # no gradient echo is later, and hardly any comes sooner in milliseconds
-_MHZ_PER_TESLA = 42.577478
 _NOMINAL_TOLERANCE = 0.15
+# Scanners that are built at one field strength only.
+_MODELS = {
+    1.5: "aera|altea|amira|avanto|espree|essenza|sola|sonata|symphony|mr450w?|artist|ambition",
+    3.0: "allegra|lumina|prisma|skyra|trio|triotim|verio|vida|mr750w?|architect|premier|elition",
+    7.0: "terra|mr950",
+}
 
 
 def number(value: Any, key: str, source: str) -> float:
@@ -64,17 +71,30 @@ def decide_frequency(
     if options.imaging_frequency_mhz:
         frequency, origin, warning = options.imaging_frequency_mhz, "the configuration", None
     elif options.field_strength_t:
-        frequency = options.field_strength_t * _MHZ_PER_TESLA
+        frequency = options.field_strength_t * MHZ_PER_TESLA
         origin, warning = "the configuration", None
     else:
         frequency, origin, warning = _from_sidecars(metadata, source)
-    recorded = found.get("ImagingFrequency", frequency)
-    if origin == "the configuration" and abs(frequency / recorded - 1) > 0.01:
-        warning = (
-            f"The configuration gives {frequency:g} MHz and overrules the sidecar's {recorded:g}. "
-            "Every value scales with this: check that it is meant for this scan."
-        )
+    for rival_mhz, tolerance, rival in _rivals(metadata, origin == "the configuration"):
+        if abs(frequency / rival_mhz - 1) > tolerance:
+            warning = (
+                f"{frequency:g} MHz, from {origin}, overrules {rival}. Every value scales with "
+                "this: check that it is meant for this scan."
+            )
+            break
     return frequency, Decision("frequency", f"{frequency:g} MHz, from {origin}", found, warning)
+
+
+def _rivals(metadata: dict[str, Any], is_configured: bool) -> Iterator[tuple[float, float, str]]:
+    """What else tells the frequency: its MHz, how closely it should agree, and its name."""
+    if is_configured and (mhz := metadata.get("ImagingFrequency")):
+        yield mhz, 0.01, f"the sidecar's {mhz:g} MHz"
+    if is_configured and (tesla := metadata.get("MagneticFieldStrength")):
+        yield tesla * MHZ_PER_TESLA, _NOMINAL_TOLERANCE, f"the sidecar's {tesla:g} T"
+    model = metadata.get("ManufacturersModelName", "")
+    for tesla, names in _MODELS.items():
+        if re.search(rf"(?<![a-z])({names})(?![a-z])", model, re.IGNORECASE):
+            yield tesla * MHZ_PER_TESLA, _NOMINAL_TOLERANCE, f"the {tesla:g} T of the {model}"
 
 
 def _from_sidecars(metadata: dict[str, Any], source: str) -> tuple[float, str, str | None]:
@@ -87,7 +107,7 @@ def _from_sidecars(metadata: dict[str, Any], source: str) -> tuple[float, str, s
         warning = f"ImagingFrequency is {frequency:g}; it was read as Hz. Give it in MHz."
         frequency /= 1e6
     if frequency:
-        if tesla and abs(frequency / (tesla * _MHZ_PER_TESLA) - 1) > _NOMINAL_TOLERANCE:
+        if tesla and abs(frequency / (tesla * MHZ_PER_TESLA) - 1) > _NOMINAL_TOLERANCE:
             raise InputError(
                 f"{source}: ImagingFrequency ({frequency:g} MHz) does not go with "
                 f"MagneticFieldStrength ({tesla:g} T). Correct the wrong one, or set "
@@ -107,4 +127,4 @@ def _from_sidecars(metadata: dict[str, Any], source: str) -> tuple[float, str, s
             "ImagingFrequency is missing, so the nominal 3 T was used. A Siemens 3 T magnet runs "
             "at 2.89 T, which would leave values 4% low. Add ImagingFrequency to the sidecars."
         )
-    return tesla * _MHZ_PER_TESLA, "MagneticFieldStrength", warning
+    return tesla * MHZ_PER_TESLA, "MagneticFieldStrength", warning

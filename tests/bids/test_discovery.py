@@ -387,3 +387,52 @@ def test_a_scan_travels_as_plain_json(tmp_path, add):
 def test_options_out_of_range(options):
     with pytest.raises(SetupError, match=next(iter(options))):
         InputOptions(**options)
+
+
+@pytest.mark.parametrize(
+    ("name", "suffix", "times_s", "sidecar", "reason"),
+    [
+        ("inv-1", "MP2RAGE", (0.003,), {"EchoTime": None}, "first inversion"),
+        ("inv-01", "MP2RAGE", TIMES_S, {}, "first inversion"),
+        ("inv-2", "MP2RAGE", (0.003,), {"EchoTime": None}, "after an inversion"),
+        ("acq-mprage", "T1w", (0.009,), {"ScanningSequence": "GR\\IR"}, "after an inversion"),
+        ("acq-bravo", "T1w", (0.009,), {"InversionTime": 0.45}, "after an inversion"),
+        ("flip-1", "VFA", (0.00246,), {"EchoTime": 2.46}, "one echo under 8 ms"),
+        ("acq-space", "FLAIR", (0.1,), {}, "spin echo"),
+        ("acq-ciss", "T2w", TIMES_S, {"ScanningSequence": "GR", "SequenceName": "ci3d1"}, "balanc"),
+        ("acq-pc", "angio", (0.009,), {"SequenceName": "*fl3d1_v50in"}, "flow"),
+        ("inv-2", "MP2RAGE", TIMES_S, {"InversionTime": 3.2}, None),
+        ("acq-multiecho", "T1w", TIMES_S, {"ScanningSequence": "GR\\IR"}, None),
+        ("acq-short", "T2starw", (0.004,), {}, None),
+        ("acq-misnamed", "T2w", (0.02,), {"ScanningSequence": "GR", "InversionTime": 0}, None),
+    ],
+)
+def test_a_phase_that_cannot_give_a_map_is_left_out(
+    tmp_path, add, name, suffix, times_s, sidecar, reason
+):
+    add()
+    paths = add(f"sub-01_{name}", times_s, suffix=suffix, sidecar=sidecar)
+    found = find_acquisitions(tmp_path)
+    assert len(found.acquisitions) == (1 if reason else 2)
+    assert {path for path, why in found.left_out if reason in why} == set(paths if reason else ())
+
+
+@pytest.mark.parametrize(
+    ("keys", "options", "warning"),
+    [
+        ({"ManufacturersModelName": "Prisma_fit", "RepetitionTime": 0.02}, {}, ""),
+        ({"ManufacturersModelName": "Ingenia", "RepetitionTime": "fast"}, {}, ""),
+        ({"ManufacturersModelName": "Avanto_fit"}, {}, "the 1.5 T of the Avanto_fit"),
+        ({"ManufacturersModelName": "MAGNETOM Terra.X"}, {}, "the 7 T"),
+        ({"ImagingFrequency": None}, {"field_strength_t": 1.5}, "the sidecar's 3 T"),
+        ({"ImagingFrequency": None}, {"imaging_frequency_mhz": 123.2}, ""),
+        ({"RepetitionTime": 0.012}, {}, "17 ms, is later than the RepetitionTime of 12 ms"),
+    ],
+)
+def test_sidecars_that_contradict_the_field_or_the_echo_times(
+    tmp_path, add, keys, options, warning
+):
+    add(sidecar=keys)
+    found = warnings(only_scan(tmp_path, options=InputOptions(**options))).strip()
+    assert warning in found
+    assert bool(warning) == bool(found)
