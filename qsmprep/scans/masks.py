@@ -5,6 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from qsmprep.core.checks.decay import judge_decay
+from qsmprep.core.masking.body import judge_anatomy
 from qsmprep.core.masking.plausibility import judge_mask
 from qsmprep.core.masking.size import size_factor
 from qsmprep.core.types import Decision, Echoes, Mask
@@ -35,6 +37,11 @@ def find_mask(
         parameters = full_parameters(step, parameters)
         mask, decisions = function_of(step)(echoes, geometry.grid, **parameters), []
         done = StepRecord(step, *_WORDS[kind], parameters=parameters)
+    if kind == "brain":
+        # Whoever draws a mask knows what is in it: a fetal brain lies in a trunk.
+        decisions += [] if given else [judge_anatomy(echoes, mask, geometry.grid)]
+        if not any(decision.do_not_use for decision in decisions):
+            decisions += judge_decay(echoes, mask, geometry.grid)
     decisions += judge_mask(mask, geometry.grid, echoes.magnitude[0], is_brain=kind == "brain")
     return mask, replace(done, found={"size_factor": size_factor(mask, geometry.grid)}), decisions
 
