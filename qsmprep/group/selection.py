@@ -1,6 +1,6 @@
 """Which of a dataset's acquisitions the user asks for, and which of those have no results."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from qsmprep.bids.discovery import find_acquisitions
@@ -46,17 +46,24 @@ class Selection:
                 f"--bids-filter-file chooses none of the acquisitions in {output_dir}: {names}. "
                 "Check its entities and labels against those."
             )
-        kept = dict.fromkeys(run.record.name for run in chosen)
+        kept = [run.record.name for run in chosen]
         for run in runs:
             if run.record.name not in kept:
                 notes.leave_out(Entry(run, None, None), EVERYTHING, NOT_CHOSEN)
+        notes.warnings += self._doubts_about_filter(kept, [run.record.name for run in runs])
+        return chosen
+
+    def _doubts_about_filter(self, kept: Sequence[str], names: Sequence[str]) -> Iterator[str]:
+        for entity, labels in self._query.items():
+            for label in labels if isinstance(labels, list) else ():
+                if label and not any(name_matches(name, {entity: label}) for name in names):
+                    yield f'No result has the {entity} "{label}" of --bids-filter-file. Check it.'
         unseen = [name for name in kept if name not in self._in_dataset]
         if unseen and (untold := sorted({"suffix", "datatype"} & self._query.keys())):
-            notes.warnings.append(
+            yield (
                 f"{self._bids_dir} lacks the images of {', '.join(first_few(unseen))}, so they are "
                 f"kept whatever --bids-filter-file says of their {' and '.join(untold)}."
             )
-        return chosen
 
     def count_unprocessed(self, runs: Sequence[Run], listed: Sequence[Visit], notes: Notes) -> int:
         """Note all that the dataset has or lists but ``runs`` lack, and count those still to do.

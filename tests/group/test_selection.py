@@ -31,7 +31,7 @@ def gathered(out):
         ({"reconstruction": "norm"}, NAMES[:1]),
         ({"reconstruction": None, "echo": [1, 2]}, NAMES[1:]),
         ({"run": 2}, NAMES[2:3]),
-        ({"subject": "02", "session": ["a", "c"]}, NAMES[3:]),
+        ({"subject": "02", "session": ["a", "b"]}, NAMES[3:]),
     ],
 )
 def test_a_filter_chooses_what_is_gathered(tmp_path, has_images, query, kept):
@@ -46,6 +46,13 @@ def test_a_filter_chooses_what_is_gathered(tmp_path, has_images, query, kept):
     assert left_out == dict.fromkeys(set(NAMES) - set(kept), NOT_CHOSEN)
     with pytest.raises(SetupError, match="chooses none of the acquisitions"):
         run_group(raw, out, filters={"gre": query | {"acquisition": "qsm"}})
+
+
+def test_a_label_of_a_filter_that_no_result_has_is_named(tmp_path):
+    add_acquisition(tmp_path / "out", {"sub": "01", "ses": "a"})
+    filters = {"gre": {"session": ["a", "ses-b", None]}}
+    (warning,) = run_group(tmp_path, tmp_path / "out", filters=filters, reports=False).warnings
+    assert 'session "ses-b"' in warning
 
 
 def test_the_command_obeys_a_filter_on_what_only_the_images_tell(tmp_path):
