@@ -139,7 +139,7 @@ def repeats(folder: Path) -> Iterator[str]:
             counts = "; ".join(", ".join(map(str, own)) for own in dict.fromkeys(visits))
             rates = null_rates(folder, model, **study, seed=seed)
             rows.append(["{}; {}".format(*subjects), counts, name, f"`{model}`", *rates])
-        yield f"Subjects, visits and runs scatter by {sd_ppb} ppb. Percent with p < 0.05:"
+        yield "Subjects scatter by {} ppb, visits by {} and runs by {}:".format(*sd_ppb)
         yield table(header, rows)
     rates = null_rates(folder, by_visit, visits=((3,), (3,)), slope_sd_ppb=3)
     yield f"Where subjects' changes differ by 3 ppb a visit, over three visits: {'; '.join(rates)}"

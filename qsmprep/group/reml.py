@@ -2,7 +2,7 @@
 
 The variances are found by restricted maximum likelihood (REML). This gives the estimates of
 statsmodels' MixedLM in a small part of its time (docs/validation/group.md), and allows Kenward and
-Roger's test (Biometrics 1997;53:983), where MixedLM's z-test is too bold for a small study.
+Roger's test, where MixedLM's z-test is too bold for a small study.
 """
 
 from collections.abc import Sequence
