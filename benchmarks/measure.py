@@ -65,6 +65,21 @@ def typical(*arguments: object, by_step: bool = False, repeats: int = 3) -> Cost
     return sorted(costs, key=lambda cost: cost.seconds)[repeats // 2]
 
 
+def cpu_seconds(*arguments: object) -> float:
+    """What a run of Python with these arguments costs, which other processes hardly change."""
+    before = os.times()
+    subprocess.run([sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL, check=True)
+    after = os.times()
+    return sum(after[2:4]) - sum(before[2:4])
+
+
+def import_seconds(module: str, after: str) -> float:
+    """The CPU time that a module adds to a process which has loaded the modules ``after``."""
+    code = f"import time, {after}; t = time.process_time(); import {module}; "
+    command = [sys.executable, "-c", code + "print(time.process_time() - t)"]
+    return min(float(subprocess.check_output(command)) for _ in range(3))
+
+
 _WATCHER = """
 import os, sys, time
 start = time.perf_counter()

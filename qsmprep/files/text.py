@@ -100,6 +100,7 @@ def read_table(
 
     Cells may be parted by tabs, semicolons, commas or bars. Blank rows, empty columns, and
     titles or ``#`` comments above the header are skipped. ``warnings`` is as in `read_text`.
+    pandas misreads some of these forms without a word (benchmarks/own_tables.py).
     """
     rows = _split(read_text(path, warnings=warnings), path)
     if any(sum(map(bool, cells)) > 1 for _, cells in rows):

@@ -1,6 +1,7 @@
 """An R2 map brought onto the gradient-echo grid, following the head where it moved.
 
 R2 is a part of R2*, so the two maps share their pattern, and plain correlation aligns them.
+ANTs is as accurate, and takes over twice as long (benchmarks/own_registration.py).
 """
 
 from dataclasses import dataclass
