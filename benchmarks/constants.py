@@ -26,7 +26,8 @@ from qsmprep.core.inversion.constants import CONSTANTS
 from qsmprep.core.inversion.weak_harmonic import Settings, invert
 from qsmprep.core.types import Mask, Volume
 from qsmprep.files.geometry import Geometry
-from qsmprep.methods.steps import full_parameters, run_step
+from qsmprep.methods.rows import full_parameters
+from qsmprep.methods.steps import run_step
 from qsmprep.scans.masks import find_mask
 from qsmprep.scans.reading import read_scan
 from qsmprep.scans.scan import InputOptions

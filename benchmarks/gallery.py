@@ -79,8 +79,8 @@ def main() -> None:
         picture = three_planes(maps.results[0].chi, pallidum[::-1].astype(int))
         picture.save(args.pictures / f"gallery-{name}.png", optimize=True)
         print(name)
-        for heading, _, do_not_use in warnings_of(maps):
-            print(f"  {'do not use' if do_not_use else 'take note'}: {heading}", flush=True)
+        for finding in warnings_of(maps):
+            print(f"  {finding.level}: {finding.heading}", flush=True)
 
 
 if __name__ == "__main__":

@@ -48,6 +48,7 @@ class Head:
         self.sidecar: dict[str, str] = {}
         self.flags: list[str] = []
         self.stored_phase: np.ndarray | None = None
+        self.implanted: list[np.ndarray] = []  # each source's voxel
         self.rng = np.random.default_rng(0)
 
     def noise(self) -> np.ndarray:
@@ -82,6 +83,7 @@ class Head:
             lobes = 3 * (offset[..., 2] / r) ** 2 - 1
             field += ppm_mm3 / (4 * np.pi) * lobes / np.maximum(r, 2) ** 3
             void |= r < void_mm
+            self.implanted.append(np.linalg.solve(self.affine, [*centre, 1])[:3])
         factor = self.turn(field) * ~void
         for slope in np.gradient(field):
             factor *= np.sinc(MHZ_PER_TESLA * self.tesla * self.te * slope)

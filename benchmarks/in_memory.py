@@ -14,11 +14,13 @@ from qsmprep.bids.discovery import find_acquisitions
 from qsmprep.core.checks.sign import decide_sign
 from qsmprep.core.contrasts.magnitude import root_sum_of_squares
 from qsmprep.core.contrasts.relaxometry import fit_r2star
+from qsmprep.core.findings import Finding
 from qsmprep.core.reference import subtract_reference
-from qsmprep.core.types import Decision, Echoes, Grid, Mask
-from qsmprep.derivatives.record import Caution, MapRecord
+from qsmprep.core.types import Echoes, Grid, Mask
+from qsmprep.derivatives.record import MapRecord
+from qsmprep.methods.products import CHI, R2STAR
 from qsmprep.methods.results import MapRecipe
-from qsmprep.methods.steps import record_step, run_step
+from qsmprep.methods.steps import run_step
 from qsmprep.methods.table import METHODS
 from qsmprep.reports.assessment import assess
 from qsmprep.reports.maps import Maps, MethodMaps
@@ -34,44 +36,53 @@ class Case:
     echoes: Echoes
     grid: Grid
     mask: Mask
-    decisions: tuple[Decision, ...] = ()  # about the scan and its mask
+    findings: tuple[Finding, ...] = ()  # about the scan and its mask
     sign: str = "auto"  # as --phase-sign
     inversion: tuple[str, dict[str, float]] | None = None  # in place of the default one
     gain: float = 1.0  # on the finished map
+    affine: np.ndarray | None = None
 
     @classmethod
     def read(cls, dataset: Path, **options: bool) -> Self:
         """The dataset's first acquisition; the options are the ``[input]`` keys."""
         scan = find_acquisitions(dataset).acquisitions[0].scan
         reading = read_scan(scan, InputOptions(**options))
-        mask, _, decisions = find_mask(reading.echoes, reading.geometry, "brain", {}, None)
-        return cls(reading.echoes, reading.geometry.grid, mask, (*reading.decisions, *decisions))
+        mask, _, findings = find_mask(reading.echoes, reading.geometry, "brain", {}, None)
+        findings, geometry = (*reading.findings, *findings), reading.geometry
+        return cls(reading.echoes, geometry.grid, mask, findings, affine=geometry.core_affine)
 
     def process(self) -> Maps:
         mask, grid = self.mask, self.grid
         sign, about_sign = decide_sign(self.echoes, mask, grid, "Siemens", self.sign)
         echoes = replace(self.echoes, phase=sign * self.echoes.phase)
         r2star = fit_r2star(echoes, mask).values if len(echoes.times_s) > 1 else None
-        data = {"echoes": echoes, "grid": grid, "mask": mask, "r2star": r2star}
+        data = {
+            "echoes": echoes,
+            "grid": grid,
+            "mask": mask,
+            "r2star": r2star,
+            "affine": self.affine,
+        }
         data["magnitude"] = root_sum_of_squares(echoes.magnitude)
         steps = [(name, {}) for name in METHODS["default"].steps]
-        estimates, decisions = [], [*self.decisions, about_sign]
+        estimates, findings = [], [*self.findings, about_sign]
         for name, parameters in (*steps[:2], self.inversion or steps[2]):
             estimates.append(last := run_step(name, data, parameters))
-            decisions += record_step(name, parameters, last).decisions
+            findings += last.findings
             data |= {"field": last.values, "mask": last.mask}
             if last.weights is not None:
                 data["weights"] = last.weights
         total, local, chi = estimates
         values = subtract_reference(chi.values, chi.mask, mask)[0] * np.float32(self.gain)
-        fields = (total.values, total.weights, local.values, local.mask)
+        fields = (total.values, total.weights, local.values)
         result = MethodMaps("default", values, chi.mask, *fields)
         return Maps(
-            echoes, grid, mask, (result,), phase_sign=sign, decisions=(*decisions,), r2star=r2star
+            echoes, grid, mask, (result,), phase_sign=sign, findings=(*findings,), r2star=r2star
         )
 
 
-def warnings_of(maps: Maps) -> list[Caution]:
+def warnings_of(maps: Maps) -> list[Finding]:
     """What the report's first lines would say, the gravest first."""
-    record = MapRecord(MapRecipe("default"), "", decisions=maps.decisions)
-    return record.checked(assess(maps)).warnings
+    record = MapRecord(MapRecipe("default"), "", findings=maps.findings)
+    made = [replace(CHI, made_from=("total_field", "local_field")), R2STAR]
+    return record.checked(assess(maps)).spread_over(made).warnings

@@ -131,14 +131,16 @@ def main() -> int:
     for name in args.good:
         quality = assess(read(name).process())
         print(table_row(Path(name).name, quality), flush=True)
-        wrong += [f"{name}: {warning.finding}" for warning in quality.warnings]
+        wrong += [f"{name}: {warning.topic}" for warning in quality.warnings]
     for name in args.spoil:
         case = read(name)
         for title, fault in FAULTS.items():
             if len(case.echoes.times_s) >= fault.fewest_echoes:
                 quality = assess(fault.spoil(case).process())
                 print(table_row(f"{Path(name).name}, {title}", quality), flush=True)
-                if fault.measure not in [warning.measure for warning in quality.warnings]:
+                if fault.measure not in [
+                    warning.evidence["measure"] for warning in quality.warnings
+                ]:
                     wrong.append(f"{name}, {title}: no warning from {fault.measure}")
     for line in wrong:
         print(line, file=sys.stderr)

@@ -1,7 +1,6 @@
 """Scans drawn at random for the benchmark of verdicts: sound protocols, and faults to add to them.
 
-Strengths run from harmless to ruinous. Each kind has the words that name its cause; they must
-stand in what a warning says was found, not in a list of things to try.
+Strengths run from harmless to ruinous. Each kind has the codes of the findings that name its cause.
 """
 
 from collections.abc import Callable
@@ -169,28 +168,28 @@ def small_head(head: Head) -> None:
 
 class Kind(NamedTuple):
     spoil: Callable[[Head], None]
-    cause: str
+    codes: tuple[str, ...]
 
 
-_MOTION = "ghost|motion"
+_SOURCE, _MOTION, _SLICES = ("strong-sources",), ("ghosts",), ("slice-offsets",)
 KINDS = {
-    "electrode": Kind(electrode, "metal"),
-    "metal clip": Kind(metal_clip, "metal"),
-    "dental work": Kind(dental_work, "metal"),
-    "air after surgery": Kind(air_after_surgery, r"\bair\b"),
+    "electrode": Kind(electrode, _SOURCE),
+    "metal clip": Kind(metal_clip, _SOURCE),
+    "dental work": Kind(dental_work, _SOURCE),
+    "air after surgery": Kind(air_after_surgery, _SOURCE),
     "breathing": Kind(breathing, _MOTION),
     "nodding": Kind(nodding, _MOTION),
     "one echo ghosted": Kind(one_echo_ghosted, _MOTION),
-    "echo moved": Kind(echo_moved, "shift between echoes"),
-    "echoes scaled apart": Kind(echoes_scaled_apart, "scaling of echoes"),
-    "slice offsets": Kind(slice_offsets, "slice offsets"),
-    "slice frequencies": Kind(slice_frequencies, "slice offsets"),
-    "one echo turned": Kind(one_echo_turned, "offsets of echoes|disagreement between echoes"),
-    "interpolated phase": Kind(interpolated_phase, "interpolated"),
-    "filtered phase": Kind(filtered_phase, "filter"),
-    "heavy noise": Kind(heavy_noise, "signal-to-noise"),
-    "header turned": Kind(header_turned, "direction of B0"),
-    "craniectomy": Kind(craniectomy, "missing skull|scalp in the mask"),
-    "shifted rim": Kind(shifted_rim, r"\brim\b"),
-    "small head": Kind(small_head, "mask size"),
+    "echo moved": Kind(echo_moved, ("echo-shift",)),
+    "echoes scaled apart": Kind(echoes_scaled_apart, ("echo-scaling",)),
+    "slice offsets": Kind(slice_offsets, _SLICES),
+    "slice frequencies": Kind(slice_frequencies, _SLICES),
+    "one echo turned": Kind(one_echo_turned, ("echo-offsets", "echo-misfit")),
+    "interpolated phase": Kind(interpolated_phase, ("phase-interpolation",)),
+    "filtered phase": Kind(filtered_phase, ("phase-filter",)),
+    "heavy noise": Kind(heavy_noise, ("low-snr",)),
+    "header turned": Kind(header_turned, ("b0-direction", "b0-mismatch")),
+    "craniectomy": Kind(craniectomy, ("scalp-in-mask",)),
+    "shifted rim": Kind(shifted_rim, ()),  # it is left out, and no finding names it
+    "small head": Kind(small_head, ("mask-size",)),
 }

@@ -25,7 +25,7 @@ from benchmarks.measure import measure
 from benchmarks.score import xsim
 from benchmarks.study import BASE, RELAXIVITY, read_truth, score_separation, write_scan
 from benchmarks.tables import table
-from qsmprep.methods.steps import full_parameters
+from qsmprep.methods.rows import full_parameters
 
 DEFAULTS = full_parameters("separation", {})
 R2_MAP = "derivatives/r2/sub-base/anat/sub-base_R2map.nii.gz"

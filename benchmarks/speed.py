@@ -80,7 +80,11 @@ def methods_table(heads: Path) -> str:
     in_methods = {name for method in METHODS.values() for name in method.steps[:1]}
     in_methods |= set(METHODS["default"].steps)
     choices = [("--method", name) for name in METHODS]
-    choices += [(f"--{step.stage}", name) for name, step in STEPS.items() if name not in in_methods]
+    choices += [
+        (f"--{step.stage}", name)
+        for name, step in STEPS.items()
+        if step.is_in_chain and name not in in_methods
+    ]
 
     def row(flag: str, name: str) -> tuple[str, ...]:
         measure(head(heads, "tiny"), *_BARE, flag, name)  # compiles

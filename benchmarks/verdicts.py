@@ -11,7 +11,7 @@ Each outcome is kept in WORK_DIR, so a stopped run goes on; use a new folder for
 import argparse
 import copy
 import json
-import re
+import math
 import sys
 from dataclasses import asdict, dataclass, replace
 from functools import cache
@@ -33,6 +33,7 @@ from qsmprep.errors import InputError
 WRONG_PPB = 10
 SCANS = 201
 CLEAN = "clean"
+_NEAR_MM = 20  # a reader who looks there finds it
 # The simulator's brain is a large one. Shrunk until its voxels are 2 mm, it holds 1.2 litres.
 _VOXEL_MM, _SHRINK = 2.35, 2 / 2.35
 _STRAIGHT = replace(
@@ -52,8 +53,9 @@ SCANNERS = (
 class Outcome:
     kind: str
     nuclei_ppb: float | None  # None if the scan was refused
-    findings: list[str]  # each warning's heading and what it says was found
+    findings: list[str]  # the warnings' codes, or the error
     do_not_use: bool
+    source_off_mm: float | None = None  # from what was implanted, to the nearest source named
 
     @property
     def is_wrong(self) -> bool:
@@ -61,8 +63,10 @@ class Outcome:
 
     @property
     def names_cause(self) -> bool:
-        found = "\n".join(self.findings)
-        return self.kind != CLEAN and bool(re.search(KINDS[self.kind].cause, found, re.IGNORECASE))
+        """One code stands for metal, air and voids, so it must come with the right place."""
+        codes = set(self.findings) & set(KINDS[self.kind].codes if self.kind != CLEAN else ())
+        is_placed = self.source_off_mm is not None and self.source_off_mm < _NEAR_MM
+        return bool(codes - {"strong-sources"}) or (bool(codes) and is_placed)
 
 
 @cache
@@ -110,13 +114,15 @@ def judge(head: Head, kind: str) -> Outcome:
         except InputError as error:
             return Outcome(kind, None, [str(error).replace(folder, "")], True)
     warnings = warnings_of(maps)
-    # A measure's heading is its finding; a decision's is its topic, and its finding comes next.
-    findings = [
-        heading if heading.endswith(".") else f"{heading}: {advice.split('. ')[0]}"
-        for heading, advice, _ in warnings
-    ]
-    ruined = any(warning.do_not_use for warning in warnings)
-    return Outcome(kind, round(nuclei_ppb(head, maps.results[0].chi.T), 1), findings, ruined)
+    named = [s["position_mm"] for own in warnings for s in own.evidence.get("sources", ())]
+    implanted = [head.affine[:3] @ [*voxel, 1] for voxel in head.implanted]
+    return Outcome(
+        kind,
+        round(nuclei_ppb(head, maps.results[0].chi.T), 1),
+        [warning.code for warning in warnings],
+        any(warning.do_not_use and warning.affects("chi") for warning in warnings),
+        min((math.dist(a, b) for a in named for b in implanted), default=None),
+    )
 
 
 def row(title: str, outcomes: list[Outcome]) -> list[object]:

@@ -10,7 +10,7 @@ os.environ.setdefault("NO_ET", "1")
 if TYPE_CHECKING:
     from qsmprep.api import invert, map_field, map_r2star, remove_background, separate_sources
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "__version__",
     "invert",

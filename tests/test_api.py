@@ -69,7 +69,9 @@ def test_invert_takes_b0_and_the_voxel_size_from_the_affine(sphere):
     assert qsmprep.invert(field, mask).get_fdata()[inside].mean() == pytest.approx(0.2, rel=0.12)
 
 
-@pytest.mark.parametrize("step", [s.name for s in STEPS.values() if s.takes == "total field"])
+@pytest.mark.parametrize(
+    "step", [s.name for s in STEPS.values() if s.stage == "background" and not s.from_phase]
+)
 def test_every_background_step_keeps_a_local_field_and_drops_a_gradient(sphere, step):
     field, mask, _ = sphere
     total = field.get_fdata() + 0.01 * np.arange(48)[:, None, None]

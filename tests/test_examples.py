@@ -67,7 +67,7 @@ def test_the_workflow_takes_one_echo_a_mask_and_another_method(tmp_path):
         mask=str(mask),
     )
     nodes = {node.name: node for node in workflow.run()}
-    outputs = nodes["reference_lcu_sharp"].result.outputs
+    outputs = nodes["outputs"].result.outputs
     assert np.array_equal(values(nodes["brain_mask"].result.outputs.mask) > 0, head.brain)
-    assert outputs.history.steps[1].parameters["threshold"] == 0.2
+    assert outputs.history.steps[-2].parameters["threshold"] == 0.2
     assert values(outputs.chi)[head.chi == 0.12].mean() > 0.04

@@ -7,7 +7,7 @@ import pytest
 import qsmprep
 from qsmprep.core.physics import MHZ_PER_TESLA
 from qsmprep.derivatives.records import find_record
-from qsmprep.methods.steps import full_parameters
+from qsmprep.methods.rows import full_parameters
 from qsmprep.workflows import init_qsm_wf
 from tests.support.datasets import FREQUENCY_MHZ, small_head
 from tests.support.running import CHI, run, values
@@ -48,14 +48,16 @@ def test_the_workflow_gives_the_commands_map_and_heeds_its_options(
     inputs.magnitude, inputs.phase = parts(dataset)
     inputs.echo_times, inputs.field_strength = list(small_head().times_s), 7.0
     nodes = {node.name: node.result.outputs for node in workflow.run().nodes}
-    assert np.abs(values(nodes["reference_default"].chi) - values(out / CHI)).max() < 1e-4
-    assert "phase sign" in {decision["topic"] for decision in nodes["decisions"].decisions}
+    assert np.abs(values(nodes["outputs"].chi) - values(out / CHI)).max() < 1e-4
+    assert ("phase sign", "phase-sign") in {
+        (d["topic"], d["code"]) for d in nodes["outputs"].decisions
+    }
 
 
 def test_a_dry_run_makes_the_commands_decisions(undisturbed, tmp_path):
     dataset, out = undisturbed
     printed = run(dataset, tmp_path / "out", "--dry-run", "--participant-label", "01")
-    decisions = find_record(out, "sub-01").decisions
+    decisions = find_record(out, "sub-01").findings
     assert len(decisions) > 3
     assert all(f"{decision.topic}: {decision.outcome}" in printed for decision in decisions)
 

@@ -245,6 +245,6 @@ def test_the_workflow_gives_the_commands_maps(study, tmp_path):
         field_strength=TESLA,
         r2=str(output(maps, "map", "R2map.nii")),
     )
-    node = next(node for node in workflow.run() if node.name == "separate_default")
+    node = next(node for node in workflow.run() if node.name == "outputs")
     made = values(node.result.outputs.diamagnetic)
     np.testing.assert_allclose(made, values(parts(out, "map")[1]), atol=1e-5)

@@ -72,7 +72,8 @@ def parameters_of(method: str, form: str) -> dict[str, dict[str, Any]]:
 
 def run(step: str, data: Mapping[str, Any], *layers: Mapping[str, Any], **changes: Any) -> Estimate:
     """A step as the command runs it, with its defaults under these parameters."""
-    return run_step(step, data, {k: v for layer in (*layers, changes) for k, v in layer.items()})
+    ours = {k: v for layer in layers for k, v in layer.items()}
+    return run_step(step, data, ours | changes, adult_lengths=ours.keys() - changes)
 
 
 def passed_on(data: Mapping[str, Any], estimate: Estimate) -> dict[str, Any]:

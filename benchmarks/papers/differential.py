@@ -28,7 +28,7 @@ from qsmprep.core.masking.signal import signal_mask
 from qsmprep.core.numerics.distance import depth_mm
 from qsmprep.core.numerics.morphology import dilate, erode
 from qsmprep.core.types import Echoes, Grid, Labels, Mask, Shape, Volume
-from qsmprep.methods.scale import Scale
+from qsmprep.methods.brain_size import BrainSize
 
 OVERSAMPLING = 1.5  # for partial volume and dephasing, which neither method models
 BALLS = {(0, 22, 0): 0.2, (0, -12, 20): 0.4, (0, -12, -20): 0.8}  # centre in mm: χ in ppm
@@ -246,7 +246,7 @@ def _compare(
             "medi",
             data,
             {name: settings[name] for name in SHARED_SETTINGS},
-            regularisation=weight / Scale.of(data["mask"], grid).factor,
+            regularisation=weight / BrainSize.of(data["mask"], grid).factor,
             radians_per_ppm=wrapping_rate(echoes),
         )
         shared = reference.mask & own.mask

@@ -113,7 +113,7 @@ def trial(anatomy: Path, seed: int, quick: bool = False) -> Trial:
         error, plain_error = (
             [spread(found, chi, brain) for found in maps] for maps in (own, plain)
         )
-        fitted = radians(fields[0].extra_fields["inhomogeneity"], TIME_S)
+        fitted = radians(fields[0].others["inhomogeneity"], TIME_S)
         found = figures[form] = {
             "error": 1000 * error[0],
             "plain error": 1000 * plain_error[0],

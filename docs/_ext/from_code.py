@@ -1,4 +1,4 @@
-"""Directives that write reference pages from the table of steps and from the interfaces."""
+"""Directives that write reference pages from the steps, the findings and the interfaces."""
 
 import json
 import re
@@ -11,11 +11,14 @@ from sphinx.errors import ExtensionError
 from sphinx.util.docutils import SphinxDirective
 
 from qsmprep import interfaces
-from qsmprep.methods.parameters import defaults_of, describe_type
-from qsmprep.methods.steps import function_of
-from qsmprep.methods.table import AUXILIARY, STEPS
+from qsmprep.core.findings import KINDS
+from qsmprep.methods.parameters import describe_type
+from qsmprep.methods.rows import full_parameters, function_of
+from qsmprep.methods.table import STEPS
 
-_PRIVATE_PORTS = re.compile("digest|history|entr(y|ies)|^scan$|^(scan|mask)_decisions")
+_PRIVATE_PORTS = re.compile(
+    "digest|history|sources|entr(y|ies)|r2_problem|^scan$|^(scan|mask)_decisions"
+)
 
 
 def _cell(lines: list[str]) -> str:
@@ -29,9 +32,12 @@ def _step(name: str) -> Iterator[str]:
         key.strip(): entry.desc for entry in doc["Parameters"] for key in entry.name.split(",")
     }
     yield f"\n## {name}\n\n{_cell(doc['Summary'])}\n"
-    if row := STEPS.get(name):
+    if (row := STEPS[name]).is_in_chain:
         yield f"`--{row.stage} {name}` goes from the {row.takes} to the {row.gives}.\n"
-    if defaults := defaults_of(function):
+    types["enabled"] = bool
+    also = f" `{row.input_key} = false` under `[input]` turns it off too." * bool(row.input_key)
+    meanings.setdefault("enabled", [f"Its switch.{also}"])
+    if defaults := full_parameters(name, {}):
         yield "| Parameter | Default | Takes | Meaning |\n|---|---|---|---|"
     for key, default in defaults.items():
         if key not in meanings:
@@ -53,8 +59,19 @@ def _interface(name: str) -> Iterator[str]:
 
 class Steps(SphinxDirective):
     def run(self) -> list[Node]:
-        text = "\n".join(line for name in (*STEPS, *AUXILIARY) for line in _step(name))
+        text = "\n".join(line for name in STEPS for line in _step(name))
         return self.parse_text_to_nodes(text, allow_section_headings=True)
+
+
+class Findings(SphinxDirective):
+    def run(self) -> list[Node]:
+        lines = ["| Code | As a warning it says | It affects first |\n|---|---|---|"]
+        for code, kind in KINDS.items():
+            products = ", ".join(f"`{name}`" for name in kind.products)
+            lines.append(
+                f"| `{code}` | {_cell([kind.warns_that or '(never a warning)'])} | {products} |"
+            )
+        return self.parse_text_to_nodes("\n".join(lines))
 
 
 class Interfaces(SphinxDirective):
@@ -65,4 +82,5 @@ class Interfaces(SphinxDirective):
 
 def setup(app: Any) -> None:
     app.add_directive("steps", Steps)
+    app.add_directive("findings", Findings)
     app.add_directive("interfaces", Interfaces)

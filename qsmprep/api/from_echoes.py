@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from nibabel import Nifti1Image
 
-from qsmprep.api.choices import step_for, warn_caller, warnings_of
+from qsmprep.api.choices import MethodChoice, step_for, warn_caller
 from qsmprep.core.checks.sign import decide_sign
-from qsmprep.core.contrasts.relaxometry import fit_r2star
 from qsmprep.core.masking.plausibility import judge_mask
 from qsmprep.core.physics import MHZ_PER_TESLA
 from qsmprep.errors import SetupError
 from qsmprep.files.images import ImageLike, to_image
 from qsmprep.files.volumes import load_step_data
 from qsmprep.methods.recipe import PhaseSign
-from qsmprep.methods.steps import full_parameters, run_step
+from qsmprep.methods.rows import full_parameters
+from qsmprep.methods.steps import run_step
 from qsmprep.scans.reading import Images, Reading, read_images
 from qsmprep.scans.slices import slices_of
 
@@ -28,8 +28,9 @@ def map_field(
     field_strength: float,
     mask: ImageLike,
     *,
-    method: str = "default",
+    method: MethodChoice = "default",
     phase_sign: PhaseSign = "auto",
+    exclusions: bool = True,
     **parameters: Any,
 ) -> tuple[Nifti1Image, Nifti1Image]:
     """Unwrap the phase and fit the total field to the echoes.
@@ -45,11 +46,14 @@ def map_field(
         In tesla. For an exact scale, give the imaging frequency in MHz divided by 42.577478.
     mask : image or path
         The brain, on the same grid.
-    method : str
-        A step of the stage ``unwrap``, such as ``"laplacian"``.
+    method : str or callable
+        A step of the stage ``unwrap``, such as ``"laplacian"``. Or a function of your own, as
+        described under `qsmprep.plugins.Step`.
     phase_sign : {"auto", "+1", "-1"}
         What the phase is multiplied by. ``"auto"`` reads it from veins and iron, so set it for
         anything but a brain.
+    exclusions : bool
+        If false, no voxel is left out for metal, rough tissue or an unreliable surface.
     **parameters
         Those of the step.
 
@@ -78,7 +82,7 @@ def map_field(
 
     Bilgic B, Costagli M, Chan KS, et al. Magnetic Resonance in Medicine 2024;91:1834.
     """
-    step = step_for(method, "unwrap")
+    step = step_for(method, "unwrap", ["echoes"])
     if phase_sign not in ("auto", "+1", "-1"):
         raise SetupError(f"phase_sign is {phase_sign!r}; make it 'auto', '+1' or '-1'.")
     reading = _read(magnitudes, phases, echo_times, field_strength)
@@ -87,9 +91,8 @@ def map_field(
     of_mask = judge_mask(data["mask"], geometry.grid, echoes.magnitude[0], is_brain=False)
     sign, of_sign = decide_sign(echoes, data["mask"], geometry.grid, None, phase_sign)
     data["echoes"] = echoes if sign > 0 else replace(echoes, phase=-echoes.phase)
-    total = run_step(step, data, parameters)
-    warn_caller(decision.warning for decision in (*reading.decisions, *of_mask, of_sign))
-    warn_caller(warnings_of(step, parameters, total))
+    total = run_step(step, data, parameters, exclusions={"enabled": exclusions})
+    warn_caller([*reading.findings, *of_mask, of_sign, *total.findings])
     assert total.weights is not None
     return to_image(total.values, geometry), to_image(total.weights, geometry)
 
@@ -140,16 +143,16 @@ def map_r2star(
 
     Fernández-Seara MA, Wehrli FW. Magnetic Resonance in Medicine 2000.
     """
-    used = full_parameters("r2star", parameters)
+    full_parameters("r2star", parameters)
     if slice_thickness is not None and not slice_thickness > 0:
         raise SetupError(f"slice_thickness is {slice_thickness}; give it in mm, above 0.")
     reading = _read(magnitudes, phases, echo_times, field_strength)
     geometry = reading.geometry
-    inside = load_step_data(geometry, {"mask": mask})["mask"]
+    data = load_step_data(geometry, {"mask": mask}) | {"echoes": reading.echoes}
     kind = "3D" if slice_thickness is None else "2D"
     slices = slices_of({"MRAcquisitionType": kind, "SliceThickness": slice_thickness}, geometry)
-    fitted = fit_r2star(reading.echoes, inside, slices, **used)
-    warn_caller(decision.warning for decision in (*reading.decisions, *fitted.decisions))
+    fitted = run_step("r2star", data | {"slices": slices}, parameters)
+    warn_caller([*reading.findings, *fitted.findings])
     return to_image(fitted.values, geometry)
 
 

@@ -1,16 +1,19 @@
 """The public functions that start from a field."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from nibabel import Nifti1Image
 
-from qsmprep.api.choices import step_for, warn_caller, warnings_of
+from qsmprep.api.choices import MethodChoice, step_for, warn_caller
+from qsmprep.core.findings import Finding
 from qsmprep.core.reference import subtract_reference
 from qsmprep.core.types import Estimate
 from qsmprep.files.geometry import Geometry
 from qsmprep.files.images import ImageLike, open_image, to_image
 from qsmprep.files.volumes import load_step_data
+from qsmprep.methods.declarations import Stage
 from qsmprep.methods.steps import run_step
 from qsmprep.scans.reading import Images
 
@@ -20,9 +23,10 @@ _MOST_SPREAD_PPM = 1.5  # a shimmed head stays far below; beyond, suspect Hz or 
 def remove_background(
     field: ImageLike,
     mask: ImageLike,
-    method: str = "vsharp",
+    method: MethodChoice = "vsharp",
     *,
     weights: ImageLike | None = None,
+    exclusions: bool = True,
     **parameters: Any,
 ) -> tuple[Nifti1Image, Nifti1Image]:
     """Remove the field of the sources outside the mask.
@@ -33,10 +37,13 @@ def remove_background(
         The total field in ppm.
     mask : image or path
         The brain, on the same grid.
-    method : str
+    method : str or callable
         A step of the stage ``background`` that starts from a field, such as ``"pdf"``.
+        Or a function of your own, as described under `qsmprep.plugins.Step`.
     weights : image or path, optional
         From `map_field`. They mark the voxels whose field is unreliable.
+    exclusions : bool
+        If false, no voxel is left out for metal, rough tissue or an unreliable surface.
     **parameters
         Those of the step.
 
@@ -61,8 +68,8 @@ def remove_background(
     Wu B, Li W, Guidon A, Liu C. Magnetic Resonance in Medicine 2012;67:137.
     """
     sources = {"field": field, "mask": mask, "weights": weights}
-    local, geometry, notes = _run_on_field(step_for(method, "background"), sources, parameters)
-    warn_caller(notes)
+    local, geometry = _run_on_field(method, "background", sources, parameters, exclusions)
+    warn_caller(local.findings)
     return to_image(local.values, geometry), to_image(local.mask, geometry)
 
 
@@ -73,7 +80,7 @@ def invert(
     magnitude: Images | None = None,
     weights: ImageLike | None = None,
     r2star: ImageLike | None = None,
-    method: str = "default",
+    method: MethodChoice = "default",
     **parameters: Any,
 ) -> Nifti1Image:
     """Find the susceptibility that explains a local field.
@@ -90,8 +97,9 @@ def invert(
         From `map_field`.
     r2star : image or path, optional
         In 1/s, from `map_r2star`, for the steps that take edges from it.
-    method : str
+    method : str or callable
         A step of the stage ``inversion`` that starts from a field, such as ``"medi"``.
+        Or a function of your own, as described under `qsmprep.plugins.Step`.
     **parameters
         Those of the step.
 
@@ -118,21 +126,26 @@ def invert(
         "magnitude": magnitude,
         "r2star": r2star,
     }
-    chi, geometry, notes = _run_on_field(step_for(method, "inversion"), sources, parameters)
-    warn_caller(notes)
+    chi, geometry = _run_on_field(method, "inversion", sources, parameters)
+    warn_caller(chi.findings)
     return to_image(subtract_reference(chi.values, chi.mask, chi.mask)[0], geometry)
 
 
 def _run_on_field(
-    step: str, sources: Mapping[str, Any], parameters: Mapping[str, Any]
-) -> tuple[Estimate, Geometry, list[str]]:
-    geometry = open_image(sources["field"])[1]
+    method: MethodChoice,
+    stage: Stage,
+    sources: Mapping[str, Any],
+    parameters: Mapping[str, Any],
+    exclusions: bool = True,
+) -> tuple[Estimate, Geometry]:
+    step, geometry = step_for(method, stage, sources), open_image(sources["field"])[1]
     data = load_step_data(geometry, sources)
-    notes = []
+    estimate = run_step(step, data, parameters, exclusions={"enabled": exclusions})
     if (spread := data["field"][data["mask"]].std()) > _MOST_SPREAD_PPM:
-        notes.append(
+        warning = (
             f"The field's spread of {spread:.3g} is too large for ppm. If it is in Hz, divide it "
             "by the imaging frequency in MHz."
         )
-    estimate = run_step(step, data, parameters)
-    return estimate, geometry, [*notes, *warnings_of(step, parameters, estimate)]
+        units = Finding("field-units", "in doubt", warning=warning)
+        estimate = replace(estimate, findings=(units, *estimate.findings))
+    return estimate, geometry

@@ -62,6 +62,6 @@ def separate_sources(
 
     Kim M, Ji S, Kim J, et al. Human Brain Mapping 2025;46:e70136.
     """
-    sources, geometry = separate_images(chi, r2star, mask, field_strength, r2, parameters)
-    warn_caller(decision.warning for decision in sources.decisions)
-    return to_image(sources.para, geometry), to_image(sources.dia, geometry)
+    parts, geometry = separate_images(chi, r2star, mask, field_strength, r2, parameters)
+    warn_caller(parts.findings)
+    return to_image(parts.values, geometry), to_image(parts.others["diamagnetic"], geometry)

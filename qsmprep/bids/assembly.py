@@ -13,11 +13,11 @@ from qsmprep.bids.sidecars import (
     gather_metadata,
     refuse_phase_difference,
 )
-from qsmprep.core.types import Decision
+from qsmprep.core.findings import Finding
 from qsmprep.errors import InputError
 from qsmprep.files.access import require_content
 from qsmprep.scans.pairs import check_pairs
-from qsmprep.scans.parameters import decide_frequency, echo_time_decision, echo_times_in_seconds
+from qsmprep.scans.parameters import decide_frequency, echo_time_finding, echo_times_in_seconds
 from qsmprep.scans.scan import InputOptions, Part, Scan, ScanFile
 
 LeftOut = list[tuple[Path, str]]
@@ -67,14 +67,14 @@ def assemble_scan(files: Sequence[Described], options: InputOptions) -> Scan:
     check_pairs(scan_files)
     metadata = gather_metadata(files)
     frequency_mhz, frequency = decide_frequency(metadata, options, scan_files[0].path)
-    decisions = (
-        echo_time_decision(sorted({time for own in times for time in own}), given_in_ms),
+    findings = (
+        echo_time_finding(sorted({time for own in times for time in own}), given_in_ms),
         *_note_gaps(files),
         *_note_late_echoes(files, [time for own in times for time in own]),
         frequency,
         *check_filter_labels(files, options.allow_filtered_phase),
     )
-    return Scan(tuple(scan_files), frequency_mhz, metadata, decisions)
+    return Scan(tuple(scan_files), frequency_mhz, metadata, findings)
 
 
 def _part(image: DatasetImage) -> Part:
@@ -113,17 +113,17 @@ def _echo_times(files: Sequence[Described]) -> tuple[list[tuple[float, ...]], bo
     ], given_in_ms
 
 
-def _note_gaps(files: Sequence[Described]) -> list[Decision]:
+def _note_gaps(files: Sequence[Described]) -> list[Finding]:
     labels = {_place(file.image)[1] or "" for file in files}
     numbers = sorted(int(label) for label in labels if label.isdecimal())
     if not numbers or numbers[-1] - numbers[0] < len(numbers):
         return []
     listing = ", ".join(map(str, numbers))
     warning = f"Only echoes {listing} were used. If the scan has more, check that all were copied."
-    return [Decision("echo numbers", "not consecutive", {"found": numbers}, warning)]
+    return [Finding("echo-numbers", "not consecutive", {"found": numbers}, warning)]
 
 
-def _note_late_echoes(files: Sequence[Described], times_s: Sequence[float]) -> list[Decision]:
+def _note_late_echoes(files: Sequence[Described], times_s: Sequence[float]) -> list[Finding]:
     """A train of echoes ends before the next pulse. One echo may be shifted past it (PRESTO)."""
     for key in ("RepetitionTimeExcitation", "RepetitionTime"):
         repetition_s = max(files[0].numbers(key), default=inf)
@@ -134,6 +134,6 @@ def _note_late_echoes(files: Sequence[Described], times_s: Sequence[float]) -> l
                 "echo times."
             )
             return [
-                Decision("repetition time", "before the last echo", {key: repetition_s}, warning)
+                Finding("repetition-time", "before the last echo", {key: repetition_s}, warning)
             ]
     return []

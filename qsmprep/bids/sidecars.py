@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from qsmprep.bids.layout import DatasetImage, Layout
-from qsmprep.core.types import Decision
+from qsmprep.core.findings import Finding
 from qsmprep.errors import InputError
 from qsmprep.scans.parameters import number
 from qsmprep.scans.scan import FILTERED_REMEDY
@@ -88,7 +88,7 @@ def refuse_phase_difference(files: Sequence[Described]) -> None:
         )
 
 
-def check_filter_labels(files: Sequence[Described], allowed: bool) -> list[Decision]:
+def check_filter_labels(files: Sequence[Described], allowed: bool) -> list[Finding]:
     """Refuse phase that the scanner says it has high-pass filtered."""
     for file in files:
         for key in ("SeriesDescription", "ImageType"):
@@ -98,5 +98,5 @@ def check_filter_labels(files: Sequence[Described], allowed: bool) -> list[Decis
             if not allowed:
                 raise InputError(f"{file.keys[key][1]}: {finding}. {FILTERED_REMEDY}")
             warning = f"{finding}. Values will be far too low: do not report them."
-            return [Decision("phase label", "filtered; allowed", {key: file.text(key)}, warning)]
+            return [Finding("phase-label", "filtered; allowed", {key: file.text(key)}, warning)]
     return []

@@ -2,8 +2,8 @@
 
 import hashlib
 import tomllib
-from collections.abc import Mapping
-from dataclasses import asdict
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,18 +15,19 @@ from qsmprep.errors import SetupError, suggest
 from qsmprep.files.atomic import publish
 from qsmprep.files.text import read_text
 from qsmprep.methods.parameters import checked, defaults_of
-from qsmprep.methods.recipe import Recipe, make_recipe
-from qsmprep.methods.table import AUXILIARY, STEPS
+from qsmprep.methods.recipe import ByStep, Recipe, adult_lengths, make_recipe
+from qsmprep.methods.rows import full_parameters
+from qsmprep.methods.table import METHODS, STEPS
 from qsmprep.scans.scan import InputOptions
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Format 1 listed these defaults of release 0.1, whose default method has been corrected since.
 _FORMAT_1_DEFAULTS: dict[str, dict[str, Any]] = {
     "best-path": {"coil_smoothing_mm": 4},
     "vsharp": {"radii_mm": [12, 6, 3], "threshold": 0.02, "surface_mm": 2.5, "least_weight": 0.15},
     "weak-harmonic": {"smoothing": 1, "r2star_edges": True, "iterations": 14},
 }
-_DEPTHS = {"run": 1, "input": 1, "steps": 2, "methods": 3}
+_DEPTHS = {"run": 1, "input": 1, "steps": 2, "methods": 3, "adult_lengths": 1}
 
 
 def read_config(path: Path) -> Configuration:
@@ -47,10 +48,10 @@ def read_config(path: Path) -> Configuration:
 
 
 def _interpret(content: dict[str, Any], folder: Path) -> Configuration:
-    if (number := content.pop("format", FORMAT_VERSION)) not in (1, FORMAT_VERSION):
+    if (number := content.pop("format", FORMAT_VERSION)) not in range(1, FORMAT_VERSION + 1):
         raise SetupError(f"This qsmprep reads up to format {FORMAT_VERSION}. Install a newer one.")
     for section, values in content.items():
-        if section in STEPS or section in AUXILIARY:
+        if section in STEPS:
             raise SetupError(f"[{section}] is a step. Write [steps.{section}].")
         if section not in _DEPTHS:
             raise SetupError(f"There is no section '{section}'. {suggest(section, _DEPTHS)}")
@@ -70,7 +71,29 @@ def _interpret(content: dict[str, Any], folder: Path) -> Configuration:
         content.get("methods", {}),
     )
     make_recipe(parameters=configuration.steps, method_parameters=configuration.methods)
-    return configuration
+
+    def follows_the_brain(key: str, step: str, name: str, value: Any) -> bool:
+        if number >= 3:
+            return content.get("adult_lengths", {}).get(key) == value
+        # The earlier formats took any length that equals a default for that default.
+        ours = [full_parameters(step, own.parameters.get(step, {})) for own in METHODS.values()]
+        return any(own[name] == full_parameters(step, {name: value})[name] for own in ours)
+
+    lengths = _lengths(configuration.steps, configuration.methods)
+    return replace(
+        configuration, adult_lengths=tuple(own[0] for own in lengths if follows_the_brain(*own))
+    )
+
+
+def _lengths(steps: ByStep, methods: Mapping[str, ByStep]) -> Iterator[tuple[str, str, str, Any]]:
+    """The key, step, name and value of each length that can follow the brain's size."""
+    for section, by_step in {
+        "steps": steps,
+        **{f"methods.{m}": own for m, own in methods.items()},
+    }.items():
+        for step, values in by_step.items():
+            for name in adult_lengths(step, values, ()):
+                yield f"{section}.{step}.{name}", step, name, values[name]
 
 
 def _drop_old_defaults(methods: dict[str, Any]) -> None:
@@ -95,16 +118,23 @@ def _require_tables(values: Any, depth: int, where: str) -> None:
 
 def write_config(output_dir: Path, configuration: Configuration, recipe: Recipe) -> Path:
     """Write every setting of the run, under a name that follows from the content."""
+    methods = {chain.method: chain.steps for chain in recipe.chains}
+    theirs = {f"steps.{length}" for length in recipe.true_lengths}
+    theirs |= {f"methods.{c.method}.{length}" for c in recipe.chains for length in c.true_lengths}
+    lengths = _lengths(recipe.auxiliary, methods)
+    separation = dict(recipe.auxiliary["separation"])  # whose switch is to stand only once
     content = {
         "format": FORMAT_VERSION,
-        "run": asdict(configuration.choices),
-        "input": asdict(InputOptions(**configuration.input)),
-        "steps": recipe.auxiliary,
-        "methods": {chain.method: chain.steps for chain in recipe.chains},
+        "run": asdict(configuration.choices) | {"separate_sources": separation.pop("enabled")},
+        "input": recipe.input,
+        "steps": recipe.auxiliary | {"separation": separation},
+        "methods": methods,
+        "adult_lengths": {key: value for key, *_, value in lengths if key not in theirs},
     }
     text = (
         f"# Written by qsmprep {__version__}. Give this file to --config to repeat the run.\n"
-        "# A parameter that is not listed follows from the data.\n\n"
+        "# A parameter that is not listed follows from the data.\n"
+        "# A length shrinks with the brain while [adult_lengths] lists it at the same value.\n\n"
         f"{tomli_w.dumps(_without_unset(content))}"
     ).encode()
     path = output_dir / "logs" / f"config_{hashlib.sha256(text).hexdigest()[:8]}.toml"

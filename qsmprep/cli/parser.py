@@ -10,6 +10,17 @@ from qsmprep.methods.table import METHODS, steps_of
 ENGINES = ("Linear", "MultiProc", "SLURM", "SLURMGraph", "SGE", "PBS", "LSF")
 
 
+class _OrPlugin(list[str]):
+    """Choices that admit an installed plug-in's name too. Only another name makes it look."""
+
+    def __contains__(self, name: object) -> bool:
+        if super().__contains__(name):
+            return True
+        from qsmprep.methods.plugins import installed
+
+        return name in installed()
+
+
 def positive(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"'{text}' is no whole number above 0")
@@ -60,17 +71,17 @@ def build_parser() -> argparse.ArgumentParser:
     add(
         "--method",
         nargs="+",
-        choices=list(METHODS),
+        choices=_OrPlugin(METHODS),
         metavar="NAME",
-        help=f"one or more of: {', '.join(METHODS)} (default: default)",
+        help=f"one or more of: {', '.join(METHODS)}, or a plug-in's (default: default)",
     )
     for stage in ("unwrap", "background", "inversion"):
         names = steps_of(stage)
         add(
             f"--{stage}",
-            choices=names,
+            choices=_OrPlugin(names),
             metavar="STEP",
-            help=f"replace that step: {', '.join(names)}",
+            help=f"replace that step: {', '.join(names)}, or a plug-in's",
         )
     add(
         "--as-published",
@@ -182,7 +193,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="JSON",
         help="its arguments: a JSON object, or a file that holds one",
     )
-    add("--dry-run", action="store_true", help="list the scans and the decisions; write nothing")
-    add("--verbose", "-v", action="count", help="print each decision; twice, Nipype's log as well")
+    add("--dry-run", action="store_true", help="list the scans and the findings; write nothing")
+    add("--verbose", "-v", action="count", help="print each finding; twice, Nipype's log as well")
     parser.add_argument("--version", action="version", version=f"qsmprep {__version__}")
     return parser

@@ -14,7 +14,7 @@ from qsmprep.derivatives.output_dataset import describe_dataset
 from qsmprep.derivatives.record import Record
 from qsmprep.derivatives.records import find_record, is_up_to_date
 from qsmprep.engine.failures import explain, record_failure
-from qsmprep.engine.planning import Job, Study, prepare_study
+from qsmprep.engine.planning import Job, Planner, make_planner
 from qsmprep.engine.scratch import usable_temp_dir
 from qsmprep.engine.serial import run_job
 from qsmprep.engine.settings import Settings
@@ -26,24 +26,24 @@ Engine = Callable[[Iterator[Job], Path], Iterator[Record]]  # the path is the lo
 
 def run_participants(settings: Settings, discovery: Discovery) -> int:
     start_logging(None, settings.verbose)
-    study = prepare_study(settings, discovery)
+    planner = make_planner(settings, discovery)
     if settings.dry_run:
         from qsmprep.cli.dry_run import dry_run
 
-        return dry_run(study)
-    engine = _choose_engine(study)
-    describe_dataset(settings.output_dir, study.links)
+        return dry_run(planner)
+    engine = _choose_engine(planner)
+    describe_dataset(settings.output_dir, planner.links)
     log_file = new_log_file(settings.output_dir)
     start_logging(log_file, settings.verbose)
-    config_file = write_config(settings.output_dir, settings.configuration, study.recipe)
-    count = len(study.discovery.acquisitions)
+    config_file = write_config(settings.output_dir, settings.configuration, planner.recipe)
+    count = len(planner.discovery.acquisitions)
     say(f"qsmprep {__version__}: {count} acquisition{'s' * (count != 1)} in {settings.bids_dir}")
-    list_left_out(study, in_full=settings.verbose > 0)
+    list_left_out(planner, in_full=settings.verbose > 0)
 
-    summary = Summary(settings)
+    summary = Summary(settings, planner.faults)
 
     # A subject's page is written once, after the last of its acquisitions.
-    awaited = Counter(acquisition.entities["sub"] for acquisition in study.discovery.acquisitions)
+    awaited = Counter(acquisition.entities["sub"] for acquisition in planner.discovery.acquisitions)
 
     def conclude(record: Record) -> None:
         summary.add(record)
@@ -53,13 +53,13 @@ def run_participants(settings: Settings, discovery: Discovery) -> int:
 
     def jobs() -> Iterator[Job]:
         output_dir = settings.output_dir
-        for acquisition in study.discovery.acquisitions:
+        for acquisition in planner.discovery.acquisitions:
             try:
-                plan = study.plan(acquisition)
-                job = None if is_up_to_date(output_dir, plan.initial_record) else study.job(plan)
+                plan = planner.plan(acquisition)
+                job = None if is_up_to_date(output_dir, plan.initial_record) else planner.job(plan)
             except Exception as error:
                 message = explain(error, "planning", output_dir, acquisition.name)
-                conclude(record_failure(output_dir, study.initial_record(acquisition), [message]))
+                conclude(record_failure(output_dir, planner.initial_record(acquisition), [message]))
                 continue
             if job:
                 yield job
@@ -70,7 +70,7 @@ def run_participants(settings: Settings, discovery: Discovery) -> int:
     with usable_temp_dir(settings.work_dir):
         for record in engine(jobs(), log_file):
             conclude(record)
-    for warning in study.unused_derivatives():
+    for warning in planner.unused_derivatives():
         complain(f"Warning: {warning}")
     try:
         write_citations(settings.output_dir)
@@ -83,15 +83,15 @@ def run_participants(settings: Settings, discovery: Discovery) -> int:
     return summary.show(config_file, log_file)
 
 
-def _choose_engine(study: Study) -> Engine:
+def _choose_engine(planner: Planner) -> Engine:
     """Where ``run_job`` is called: in a scheduler's jobs, in this process, or in local workers."""
-    settings = study.settings
+    settings = planner.settings
     if settings.plugin and settings.plugin != "Linear":
         from qsmprep.engine.clusters import Cluster
 
         cluster = Cluster(settings.plugin, settings)
         return lambda jobs, log_file: cluster.run(jobs)
-    if settings.plugin or len(study.discovery.acquisitions) == 1:
+    if settings.plugin or len(planner.discovery.acquisitions) == 1:
         return lambda jobs, log_file: map(run_job, jobs)
     from qsmprep.engine.workers import Workers
 

@@ -2,21 +2,23 @@
 
 from pathlib import Path
 
-from qsmprep.derivatives.record import Caution, Record, record_path
+from qsmprep.core.findings import Finding
+from qsmprep.derivatives.record import Record, record_path
 from qsmprep.derivatives.runs import Run
-from qsmprep.engine.planning import Study
+from qsmprep.engine.planning import Planner
 from qsmprep.engine.settings import Settings
 from qsmprep.engine.terminal import complain, log, say
 
 _MOST_LISTED = 10
 
 
-def list_left_out(study: Study, *, in_full: bool) -> None:
+def list_left_out(planner: Planner, *, in_full: bool) -> None:
     """The dataset's warnings, and the files that were passed over; the log has them all."""
-    root = study.settings.bids_dir
-    lines = [f"Warning: {warning}" for warning in study.discovery.warnings]
+    root = planner.settings.bids_dir
+    lines = [f"Warning: {warning}" for warning in planner.discovery.warnings]
     lines += [
-        f"Left out {Path(path).relative_to(root)}: {why}" for path, why in study.discovery.left_out
+        f"Left out {Path(path).relative_to(root)}: {why}"
+        for path, why in planner.discovery.left_out
     ]
     shown = len(lines) if in_full else _MOST_LISTED
     for line in lines[:shown]:
@@ -28,37 +30,39 @@ def list_left_out(study: Study, *, in_full: bool) -> None:
 
 
 class Summary:
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, faults: list[str]) -> None:
         self._settings = settings
         self._records: list[Record] = []
-        self._faults: list[str] = []
+        self._faults = list(faults)
         self._warned = self._unusable = 0
 
     def add(self, record: Record) -> None:
         self._records.append(record)
-        for decision in record.decisions:
-            line = f"{record.name}: {decision.topic}: {decision.outcome}"
-            log.info("%s %s", line, decision.evidence)
+        for finding in record.findings:
+            line = f"{record.name}: {finding.topic}: {finding.outcome}"
+            log.info("%s %s", line, finding.evidence)
             if self._settings.verbose:
                 say(line)
         if record.status == "failed":
             say(f"{record.name}: failed")
-        elif record.status == "done":
+        if record.maps and record.status != "submitted":
             output_dir = self._settings.output_dir
             run = Run.load(output_dir, record_path(output_dir, record.name))
-            methods_of: dict[Caution, list[str]] = {}
+            methods_of: dict[Finding, list[str]] = {}
             for method in record.methods:
                 for warning in run.maps[method].warnings if method in run.maps else ():
                     methods_of.setdefault(warning, []).append(method)
             methods_of |= {warning: [] for warning in run.run_warnings}
-            self._warned += bool(methods_of)
-            self._unusable += any(warning.do_not_use for warning in methods_of)
-            for (heading, advice, do_not_use), methods in methods_of.items():
+            is_done = record.status == "done"
+            self._warned += is_done and bool(methods_of)
+            self._unusable += is_done and any(
+                own.do_not_use and own.affects("chi") for own in methods_of
+            )
+            for own, methods in methods_of.items():
                 which = f" ({', '.join(methods)})" * (0 < len(methods) < len(record.methods))
-                level = "DO NOT USE. " * do_not_use
-                complain(
-                    f"{record.name}: warning{which}: {level}{heading.removesuffix('.')}. {advice}"
-                )
+                only = "" if own.affects("chi") else f" {record.titles(own)}"
+                level = f"DO NOT USE{only}. " * own.do_not_use
+                complain(f"{record.name}: warning{which}: {level}{own.heading}. {own.warning}")
 
     def add_fault(self, message: str) -> None:
         self._faults.append(message)

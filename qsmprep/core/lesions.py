@@ -8,29 +8,34 @@ from numpy.typing import NDArray
 from qsmprep.core.labels.iron import adult_voxel_mm
 from qsmprep.core.numerics.boxes import widened
 from qsmprep.core.numerics.distance import RADIUS_TOLERANCE, distance_to
-from qsmprep.core.regions import QUANTITIES, VALUE_COLUMNS, Columns, ranked, region_rows
-from qsmprep.core.types import Grid, Labels, Mask, Volume
+from qsmprep.core.regions import Columns, Maps, ranked, region_rows, rounded, value_columns
+from qsmprep.core.types import Grid, Labels, Mask
 
 # The tissue around a lesion is a shell, clear of the lesion's blurred edge.
 _GAP_MM, _SHELL_MM = 1.0, 3.0
 
-COLUMNS: Columns = {
-    "index": ("The lesion's value in the image of numbered lesions.", None),
-    "name": ("The lesion's number, and its value in the mask if that has several.", None),
-    **VALUE_COLUMNS,
-    **{
-        f"{axis}_mm": (f"The lesion's centre in the scan's coordinates, towards the {way}.", "mm")
-        for axis, way in zip("xyz", ("right", "front", "top"), strict=True)
-    },
-    **{
-        f"{name}_{kind}_{quantity.ending}": (text.format(quantity.words), quantity.units)
-        for name, quantity in QUANTITIES.items()
-        for kind, text in (
-            ("surround", "Median {} of the tissue around the lesion, without other lesions."),
-            ("contrast", "The lesion's mean {} less that of the tissue around it."),
-        )
-    },
-}
+
+def columns(maps: Maps) -> Columns:
+    return {
+        "index": ("The lesion's value in the image of numbered lesions.", None),
+        "name": ("The lesion's number, and its value in the mask if that has several.", None),
+        **value_columns(maps),
+        **{
+            f"{axis}_mm": (
+                f"The lesion's centre in the scan's coordinates, towards the {way}.",
+                "mm",
+            )
+            for axis, way in zip("xyz", ("right", "front", "top"), strict=True)
+        },
+        **{
+            product.column_of(kind): (text.format(product.words), product.units)
+            for product in maps
+            for kind, text in (
+                ("surround", "Median {} of the tissue around the lesion, without other lesions."),
+                ("contrast", "The lesion's mean {} less that of the tissue around it."),
+            )
+        },
+    }
 
 
 def number_lesions(drawn: Labels) -> tuple[Labels, dict[int, str]]:
@@ -55,16 +60,13 @@ def lesion_rows(
     names: dict[int, str],
     grid: Grid,
     affine: NDArray[Any],
-    chi: Volume,
     mask: Mask,
-    r2star: Volume | None,
-    **separated: Volume,
+    maps: Maps,
 ) -> list[dict[str, Any]]:
     """One row a numbered lesion. ``affine`` takes the array's indices to millimetres."""
     from scipy import ndimage
 
-    maps = {"chi": chi, "r2star": r2star, **separated}
-    rows = region_rows(lesions, names, grid, chi, mask, r2star, **separated)
+    rows = region_rows(lesions, names, grid, mask, maps)
     voxel_mm = adult_voxel_mm(mask, grid)
     boxes = ndimage.find_objects(lesions, max(names, default=0))
     # The gap is a voxel at least, along every axis, and the shell two.
@@ -82,15 +84,11 @@ def lesion_rows(
         )
         shell = mask[box] & (distance_to(inside, tuple(sizes), 2 * outer_mm) <= outer_mm)
         shell &= distance_to(lesions[box] > 0, tuple(sizes), 2 * gap_mm) > gap_mm
-        for name, volume in maps.items():
-            ending, digits = QUANTITIES[name].ending, QUANTITIES[name].digits
+        for product, volume in maps.items():
             around = np.empty(0) if volume is None else volume[box][shell]
-            mean = row[f"{name}_mean_{ending}"]
+            mean = row[product.column_of("mean")]
             if mean is not None and not np.isnan(around).all():
-                surround = round(float(np.nanmedian(around)), digits)
-                contrast = round(mean - surround, digits)
-                row |= {
-                    f"{name}_surround_{ending}": surround,
-                    f"{name}_contrast_{ending}": contrast,
-                }
+                surround = rounded(float(np.nanmedian(around)), product)
+                row[product.column_of("surround")] = surround
+                row[product.column_of("contrast")] = rounded(mean - surround, product)
     return rows

@@ -7,55 +7,18 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from qsmprep.core.products import Product
 from qsmprep.core.types import Grid, Labels, Mask, Volume
 
 Columns = dict[str, tuple[str, str | None]]  # each one's description and units
+Maps = dict[Product, Volume | None]  # NaN where one has no value; None if it was not made
 
-
-@dataclass(frozen=True)
-class Quantity:
-    """A map whose values are tabulated."""
-
-    words: str
-    units: str
-    ending: str  # the units in a column's name
-    digits: int
-
-
-QUANTITIES = {
-    "chi": Quantity("susceptibility", "ppm", "ppm", 6),
-    "r2star": Quantity("R2*", "1/s", "per_s", 3),
-    "para": Quantity("paramagnetic susceptibility", "ppm", "ppm", 6),
-    "dia": Quantity("diamagnetic susceptibility", "ppm", "ppm", 6),
-}
 _STATISTICS: dict[str, tuple[str, Callable[..., Any]]] = {
     "mean": ("Mean {}", np.mean),
     "median": ("Median {}", np.median),
     "sd": ("Standard deviation of {} over voxels", np.std),
 }
-
-VALUE_COLUMNS: Columns = {
-    "volume_mm3": ("Volume of the region within the field of view.", "mm^3"),
-    "coverage": ("Share of that volume that has a susceptibility value.", None),
-    **{
-        f"{name}_{statistic}_{quantity.ending}": (
-            text.format(quantity.words)
-            + (
-                ", relative to the map's reference."
-                if (name, statistic) == ("chi", "mean")
-                else "."
-            ),
-            quantity.units,
-        )
-        for name, quantity in QUANTITIES.items()
-        for statistic, (text, _) in _STATISTICS.items()
-    },
-    "separation_coverage": ("Share of the region's volume in which sources were separated.", None),
-}
-COLUMNS: Columns = {
-    "index": ("The region's value in the label image.", None),
-    "name": ("The region's name in the atlas.", None),
-    **VALUE_COLUMNS,
+_PLACEMENT_COLUMNS: Columns = {
     "fit": (
         "How well the outline parts the region from the tissue around it in susceptibility and "
         "R2*: a correlation, of which 1 is best.",
@@ -68,13 +31,53 @@ COLUMNS: Columns = {
     ),
     "shift_mm": ("How far the refinement moved the region's centre.", "mm"),
 }
-# The columns that a study compares; the rest say what a row is, and how far to trust it.
-MEASURES = ("volume_mm3", *(name for name in COLUMNS if "_mean_" in name or "_median_" in name))
+_SIGNIFICANT_DIGITS = 6
+
+
+def columns(maps: Maps) -> Columns:
+    return {
+        "index": ("The region's value in the label image.", None),
+        "name": ("The region's name in the atlas.", None),
+        **value_columns(maps),
+        **_PLACEMENT_COLUMNS,
+    }
+
+
+def value_columns(maps: Maps) -> Columns:
+    return {
+        "volume_mm3": ("Volume of the region within the field of view.", "mm^3"),
+        "coverage": ("Share of that volume that has a susceptibility value.", None),
+        **{
+            product.column_of(statistic): (f"{text.format(product.words)}.", product.units)
+            for product in maps
+            for statistic, (text, _) in _STATISTICS.items()
+        },
+        **{
+            column: (f"Share of the region's volume that lies in desc-{product.mask}_mask.", None)
+            for product in maps
+            if (column := _coverage_column(product))
+        },
+    }
+
+
+def is_measure(column: str) -> bool:
+    """Whether a study compares it; the rest say what a row is, and how far to trust it."""
+    return column == "volume_mm3" or bool({"mean", "median"} & set(column.split("_")[1:]))
+
+
+def rounded(value: float, product: Product) -> float:
+    """To a precision that suits the units, whatever they are."""
+    decimals = {"ppm": 6, "1/s": 3}.get(product.units)
+    return round(value, decimals) if decimals else float(f"{value:.{_SIGNIFICANT_DIGITS}g}")
+
+
+def _coverage_column(product: Product) -> str | None:
+    return f"{product.mask}_coverage" if product.mask and product.name != "chi" else None
 
 
 @dataclass(frozen=True)
 class Placement:
-    """How a label sits on the maps. The fields are the last of ``COLUMNS``."""
+    """How a label sits on the maps. The fields are the last of ``columns``."""
 
     fit: float | None = None
     placement: Literal["good", "poor", "unchecked"] = "unchecked"
@@ -91,48 +94,28 @@ def ranked(labels: Labels) -> tuple[Labels, Labels]:
 
 
 def region_rows(
-    labels: Labels,
-    names: Mapping[int, str],
-    grid: Grid,
-    chi: Volume,
-    mask: Mask,
-    r2star: Volume | None,
-    **separated: Volume,
+    labels: Labels, names: Mapping[int, str], grid: Grid, mask: Mask, maps: Maps
 ) -> list[dict[str, Any]]:
-    """One row a named region, by index; a measure over no voxels is None.
-
-    ``para`` and ``dia`` add their columns. Maps are measured within ``mask``, where not NaN.
-    """
-    maps = {"chi": chi, "r2star": r2star, **separated}
+    """One row a named region, by index. Maps are measured within χ's mask, or else are None."""
     rows = []
     for index, region in _voxels_of(labels, sorted(names)):
-        valued = region[mask.ravel()[region]]
+        covered = region[mask.ravel()[region]]
         row = {
             "index": index,
             "name": names[index],
             "volume_mm3": float(f"{region.size * np.prod(grid.voxel_mm):.7g}"),
-            "coverage": round(valued.size / region.size, 4) if region.size else 0.0,
+            "coverage": round(covered.size / region.size, 4) if region.size else 0.0,
         }
-        for name, volume in maps.items():
-            quantity = QUANTITIES[name]
-            values = np.empty(0) if volume is None else volume.ravel()[valued].astype(np.float64)
+        for product, volume in maps.items():
+            values = np.empty(0) if volume is None else volume.ravel()[covered].astype(np.float64)
             values = values[~np.isnan(values)]
             for statistic, (_, function) in _STATISTICS.items():
-                value = round(float(function(values)), quantity.digits) if values.size else None
-                row[f"{name}_{statistic}_{quantity.ending}"] = value
-            if name in separated:
-                row["separation_coverage"] = round(values.size / max(region.size, 1), 4)
+                value = rounded(float(function(values)), product) if values.size else None
+                row[product.column_of(statistic)] = value
+            if column := _coverage_column(product):
+                row[column] = round(values.size / max(region.size, 1), 4)
         rows.append(row)
     return rows
-
-
-def columns_for(columns: Columns, *, separated: bool) -> Columns:
-    """The columns of one table, which has those of the separated maps only if there are any."""
-    return {
-        name: entry
-        for name, entry in columns.items()
-        if separated or not name.startswith(("para_", "dia_", "separation_"))
-    }
 
 
 def _voxels_of(labels: Labels, indices: list[int]) -> Iterator[tuple[int, NDArray[np.intp]]]:

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from qsmprep.core.findings import Finding
+
 Volume = NDArray[np.float32]
 Mask = NDArray[np.bool_]
 Labels = NDArray[np.int32]
@@ -40,34 +42,32 @@ class Echoes:
 
 
 @dataclass(frozen=True)
-class Decision:
-    """Something concluded about the input, for the log, the sidecar and the report."""
-
-    topic: str
-    outcome: str
-    evidence: dict[str, Any] = field(default_factory=dict)
-    # Set when the user should look: what it costs, and what to do about it.
-    warning: str | None = None
-    # The warning means that the maps' values cannot be published, not merely "take note".
-    do_not_use: bool = False
-
-
-@dataclass(frozen=True)
 class Estimate:
-    """What a step gives: a field or a susceptibility map in ppm, 0 outside its mask."""
+    """What a step gives.
+
+    Parameters
+    ----------
+    values : array
+        Its first product, 0 outside the mask. Fields and susceptibility are in ppm.
+    mask : array of bool
+        Where its products have a value.
+    weights : array, optional
+        Proportional to 1 / noise, from a step that turns echoes into a field.
+    found : dict
+        What it derived from the data, for the sidecar: plain JSON values.
+    others : dict
+        Its further products, by name.
+    findings : tuple of Finding
+        What it concluded, with any warning.
+    sentence, citations
+        In place of its row's, where what ran depends on the data or the parameters.
+    """
 
     values: Volume
     mask: Mask
-    # Proportional to 1 / noise. Every step that turns echoes into a field gives them.
     weights: Volume | None = None
-    # What the step derived from the data, for the sidecar: plain JSON values.
     found: dict[str, Any] = field(default_factory=dict)
-    # Further fields in ppm that the step's row lists as outputs.
-    extra_fields: dict[str, Volume] = field(default_factory=dict)
-    # Plain sentences for the user, each with what to do about it.
-    warnings: tuple[str, ...] = ()
-    # What it concluded about the scan, where a warning needs a topic, evidence or a level.
-    decisions: tuple[Decision, ...] = ()
-    # In place of the row's, where what ran depends on the data or the parameters.
+    others: dict[str, Volume] = field(default_factory=dict)
+    findings: tuple[Finding, ...] = ()
     sentence: str | None = None
     citations: tuple[str, ...] | None = None

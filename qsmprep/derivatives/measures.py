@@ -1,9 +1,12 @@
 """Every quality measure, one row each: what it is, its limit, and what to do beyond it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from math import inf, isfinite
+from typing import Any
 
 from qsmprep.core.checks.sign import CLEAR_SCORE
+from qsmprep.core.findings import Finding
 from qsmprep.core.quality.ghosts import MOST_HARMLESS
 
 
@@ -21,7 +24,7 @@ class Measure:
     usable: tuple[float, float] = (-inf, inf)
     advice: str = ""
     brain_only: bool = False  # the limits are those of a human brain
-    topic: str | None = None  # of a decision whose own warning, if it has one, says the same
+    code: str = ""  # of its warning, which gives way to one of that code from a step
 
     def text(self, value: float) -> str:
         decimals = len(f"{self.step:g}".partition(".")[2])
@@ -46,6 +49,11 @@ class Measure:
     def rules_out(self, value: float) -> bool:
         return not self.usable[0] <= value <= self.usable[1]
 
+    def finding(self, methods: list[str], statement: str, do_not_use: bool) -> Finding:
+        """Its warning for these methods' maps, or with none for the scan."""
+        evidence = {"measure": self.name, "methods": methods}
+        return Finding(self.code, "out of range", evidence, self.advice, do_not_use, (), statement)
+
 
 SCAN_MEASURES = (
     Measure(
@@ -53,6 +61,7 @@ SCAN_MEASURES = (
         "Signal-to-noise ratio",
         "",
         "The first echo's median magnitude in the mask, over its noise.",
+        code="low-snr",
         step=1,
         lowest=8,
         usable=(5, inf),
@@ -65,6 +74,7 @@ SCAN_MEASURES = (
         "%",
         "The share of the mask where the phase is over 0.5 rad from what its neighbours or the "
         "other echoes predict.",
+        code="unreliable-phase",
         step=0.5,
         highest=20,
         usable=(-inf, 35),
@@ -77,6 +87,7 @@ SCAN_MEASURES = (
         "rad",
         "The median distance of the echoes' phases from a straight line in time. It needs three "
         "echoes.",
+        code="echo-misfit",
         step=0.01,
         highest=0.2,
         usable=(-inf, 0.2),
@@ -89,6 +100,7 @@ SCAN_MEASURES = (
         "mm",
         "The largest displacement between the images of two successive echoes. A small brain is "
         "scaled to an adult's first.",
+        code="echo-shift",
         step=0.1,
         highest=1.0,
         usable=(-inf, 1.5),
@@ -100,25 +112,25 @@ SCAN_MEASURES = (
         "Ghosts",
         "%",
         "The ghosts in the air beside the object, over its signal, in the worst echo.",
+        code="ghosts",
         step=0.5,
         highest=100 * MOST_HARMLESS,
-        # The level is the decision's, which knows the weights that the echoes were given.
+        # The level is the finding's, which knows the weights that the echoes were given.
         advice="Motion or breathing has laid ripples and shadows over the maps. Look at the map, "
         "and if they show, repeat the scan or leave it out.",
-        topic="ghosts",
     ),
     Measure(
         "r2star_median_per_s",
         "Median R2*",
         "/s",
         "The median R2* in the mask. It needs two echoes.",
+        code="echo-scaling",
         step=1,
         # An adult at 3 T has about 20, and a newborn at 1.5 T about 5.
         lowest=3,
         advice="No brain's signal decays so slowly. The echoes' magnitudes were probably scaled "
         "apart, so R2* and T2* are wrong; χ suffers less. Export all echoes with one scaling.",
         brain_only=True,
-        topic="scaling of echoes",
     ),
     Measure(
         "mask_volume_ml",
@@ -132,6 +144,7 @@ SCAN_MEASURES = (
         "Scalp in the mask",
         "%",
         "The share of directions in which the brain mask crosses dark bone into bright tissue.",
+        code="scalp-in-mask",
         step=1,
         highest=20,
         usable=(-inf, 20),
@@ -145,12 +158,12 @@ SCAN_MEASURES = (
         "",
         "A standard score: positive when voxels that lose signal fast (veins, iron) come out "
         "paramagnetic with the sign that was used, negative when the map looks inverted.",
+        code="phase-sign",
         step=0.5,
         lowest=-CLEAR_SCORE,
         usable=(-CLEAR_SCORE, inf),
         advice="The map looks inverted. Veins and the globus pallidus should be bright; if they "
         "are dark, run again with the opposite --phase-sign.",
-        topic="phase sign",
         brain_only=True,
     ),
 )
@@ -161,6 +174,7 @@ METHOD_MEASURES = (
         "Coverage",
         "%",
         "The share of the mask where the map has a value.",
+        code="low-coverage",
         step=0.5,
         lowest=50,
         usable=(20, inf),
@@ -173,6 +187,7 @@ METHOD_MEASURES = (
         "%",
         "The part of the measured field's detail that the field of the map does not reproduce. "
         "About a third is usual: white matter shifts the field in ways that no map explains.",
+        code="unexplained-field",
         step=1,
         highest=65,
         usable=(-inf, 75),
@@ -186,6 +201,7 @@ METHOD_MEASURES = (
         "",
         "The map's detail along the directions that streaks take, over that along the others. "
         "A true map gives about 1, and a smoothed one less.",
+        code="streaking",
         step=0.02,
         highest=2.0,
         usable=(-inf, 3.0),
@@ -199,6 +215,7 @@ METHOD_MEASURES = (
         "°",
         "The angle between the main field's direction in the header and the one that the "
         "measured field shows, where it shows one clearly.",
+        code="b0-mismatch",
         step=1,
         highest=9,  # in `benchmarks.verdicts`, nuclei are off by 10 ppb from about 12°
         usable=(-inf, 12),
@@ -211,6 +228,7 @@ METHOD_MEASURES = (
         "Spread of susceptibility",
         "ppm",
         "The standard deviation of the map.",
+        code="chi-spread",
         step=0.001,
         lowest=0.008,
         highest=0.15,
@@ -222,3 +240,11 @@ METHOD_MEASURES = (
 )
 
 MEASURES = {measure.name: measure for measure in (*SCAN_MEASURES, *METHOD_MEASURES)}
+
+
+def finding_from_json(content: Mapping[str, Any]) -> Finding:
+    """A measure's warning. Before format 3 it had a form of its own, and in format 1 no level."""
+    if "code" in content:
+        return Finding.from_json(content)
+    statement, do_not_use = content["finding"].removesuffix("."), content.get("do_not_use", False)
+    return MEASURES[content["measure"]].finding(content["methods"], statement, do_not_use)

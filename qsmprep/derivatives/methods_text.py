@@ -8,18 +8,26 @@ from qsmprep.methods.citations import CITATIONS
 from qsmprep.methods.results import MapRecipe, StepRecord
 
 
+def reference_of(key: str) -> str:
+    """A plug-in gives its references in full."""
+    return str(CITATIONS.get(key, key))
+
+
 def citations_of(steps: Iterable[StepRecord]) -> list[str]:
     return list(dict.fromkeys(key for done in steps for key in done.citations))
 
 
 def describe_steps(steps: Sequence[StepRecord]) -> dict[str, Any]:
     """The keys of a sidecar that say how its image was made."""
-    references = [str(CITATIONS[key]) for key in citations_of(steps)]
+    references = [reference_of(key) for key in citations_of(steps)]
+    found: dict[str, dict[str, Any]] = {}
+    for done in (done for done in steps if done.found):
+        found.setdefault(done.step, {}).update(done.found)
     return {
-        "EstimationAlgorithm": " ".join(f"{done.sentence}." for done in steps),
+        "EstimationAlgorithm": " ".join(f"{done.sentence}." for done in steps if done.sentence),
         "EstimationReference": " ".join(references) or f"qsmprep {__version__}",
         "Parameters": {done.step: done.parameters_used for done in steps},
-        "Findings": {done.step: done.found for done in steps if done.found},
+        "Findings": found,
     }
 
 
@@ -32,7 +40,7 @@ def methods_paragraph(recipe: MapRecipe, steps: Sequence[StepRecord]) -> tuple[s
     )
     keys = citations_of([opening, *steps])
     sentences = []
-    for done in (opening, *steps):
+    for done in (own for own in (opening, *steps) if own.sentence):
         numbers = ", ".join(str(keys.index(key) + 1) for key in done.citations)
         sentences.append(f"{done.sentence}{f' [{numbers}]' if numbers else ''}.")
     if recipe.as_published:

@@ -3,9 +3,7 @@
 from collections.abc import Mapping
 from pathlib import PurePosixPath
 
-from qsmprep.derivatives.quality import Quality
-from qsmprep.files.filenames import join_name, split_name
-from qsmprep.methods.table import METHODS
+from qsmprep.files.filenames import join_name
 
 # The order that BIDS prescribes, with the entities of transforms where fMRIPrep puts them.
 _ENTITY_ORDER = (
@@ -35,23 +33,3 @@ def derivative_path(
 def desc_label(desc: str | None, method: str) -> str:
     """``local`` for the default method, and ``local+lcusharp`` for another."""
     return "+".join(filter(None, (desc, "" if method == "default" else method.replace("-", ""))))
-
-
-def method_of(path: str) -> str:
-    """The method that a derivative's name stands for."""
-    last = split_name(path)[0].get("desc", "").rpartition("+")[2]
-    return next((name for name in METHODS if last and desc_label(None, name) == last), "default")
-
-
-def owner_of(path: str, quality: Quality | None) -> str | None:
-    """The method whose file this is, or None for a file that all share."""
-    entities, ending = split_name(path)
-    if ending.startswith("qsm."):
-        listed = next((f for f in quality.figures if f.path == path), None) if quality else None
-        return listed.method if listed else method_of(path)
-    is_own = (
-        ending.startswith(("Chimap", "fieldmap", "stats.tsv"))
-        or (ending == "stats.json" and bool({"seg", "label"} & entities.keys()))
-        or entities.get("desc", "").partition("+")[0] in ("qsm", "separation")
-    )
-    return method_of(path) if is_own else None

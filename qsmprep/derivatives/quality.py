@@ -4,21 +4,14 @@ import json
 from dataclasses import asdict, dataclass, field
 from typing import Self
 
+from qsmprep.core.findings import Finding
+from qsmprep.derivatives.measures import finding_from_json
 from qsmprep.errors import InputError
 
-FORMAT_VERSION = 2  # format 1 gave its warnings no level
+FORMAT_VERSION = 3
 FILE_ENDING = "_desc-quality_stats.json"
 
 Values = dict[str, float | None]  # by the names in `measures`; None where it cannot be measured
-
-
-@dataclass(frozen=True)
-class QualityWarning:
-    measure: str
-    methods: list[str]  # empty when it concerns the scan itself
-    finding: str
-    advice: str
-    do_not_use: bool = False  # else: take note
 
 
 @dataclass(frozen=True)
@@ -41,23 +34,24 @@ class FigureFile:
 class Quality:
     scan: Values
     methods: dict[str, Values]
-    warnings: list[QualityWarning] = field(default_factory=list)
+    warnings: list[Finding] = field(default_factory=list)  # as `Measure.finding` makes them
     is_brain: bool = True
     regions: list[Region] = field(default_factory=list)
     figures: list[FigureFile] = field(default_factory=list)
 
     def to_bytes(self) -> bytes:
         content = {"format": FORMAT_VERSION, **asdict(self)}
+        content["warnings"] = [finding.to_json() for finding in self.warnings]
         return (json.dumps(content, indent=2, allow_nan=False) + "\n").encode()
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
         try:
             content = json.loads(data)
-            if content.pop("format") not in (1, FORMAT_VERSION):
+            if content.pop("format") not in range(1, FORMAT_VERSION + 1):
                 raise ValueError("a later release of qsmprep wrote it")
-            parts = {"warnings": QualityWarning, "regions": Region, "figures": FigureFile}
-            for key, part in parts.items():
+            content["warnings"] = list(map(finding_from_json, content["warnings"]))
+            for key, part in (("regions", Region), ("figures", FigureFile)):
                 content[key] = [part(**entry) for entry in content[key]]
             return cls(**content)
         except (ValueError, KeyError, TypeError, AttributeError) as error:

@@ -5,30 +5,26 @@ Reruns, reports, the citation files and the group level all read these records.
 
 import hashlib
 import json
-from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, is_dataclass, replace
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, Self
 
-from qsmprep.core.types import Decision
-from qsmprep.derivatives.measures import MEASURES
-from qsmprep.derivatives.methods_text import methods_paragraph
-from qsmprep.derivatives.quality import Quality, QualityWarning, Values
+from qsmprep.core.findings import Finding, Level
+from qsmprep.core.products import Product
+from qsmprep.derivatives.methods_text import methods_paragraph, reference_of
+from qsmprep.derivatives.quality import Quality, Values
 from qsmprep.files.atomic import publish
-from qsmprep.methods.citations import CITATIONS
 from qsmprep.methods.results import MapRecipe, StepRecord
 
-FORMAT_VERSION = 2
-
-Level = Literal["do not use", "take note"]
+FORMAT_VERSION = 3
 
 
-class Caution(NamedTuple):
-    """A warning as it is shown."""
-
-    heading: str
-    advice: str  # what it costs, or what to do
-    do_not_use: bool = False
+@dataclass(frozen=True)
+class ProductImage:
+    product: str
+    method: str | None = None  # None if all share it
+    space: str | None = None  # None on the scan's own grid
 
 
 @dataclass(frozen=True)
@@ -39,9 +35,9 @@ class MapRecord:
     path: str  # of the map on the scan's grid, in the output folder
     files: tuple[str, ...] = ()  # the map and all that follows from it
     steps: tuple[StepRecord, ...] = ()
-    decisions: tuple[Decision, ...] = ()  # about the scan, and of its steps
+    findings: tuple[Finding, ...] = ()  # about the scan, and of its steps
     measures: Values | None = None  # of the scan and of the map; None if it was not checked
-    quality_warnings: tuple[QualityWarning, ...] = ()
+    quality_warnings: tuple[Finding, ...] = ()  # of those measures
     methods_text: str = ""
     references: tuple[str, ...] = ()  # in the order of the text's numbers
     citation_keys: tuple[str, ...] = ()
@@ -51,28 +47,23 @@ class MapRecord:
         return self.recipe.method
 
     @property
-    def warnings(self) -> list[Caution]:
-        """The gravest first. A measure is left out where a decision says the same."""
-        decisions = [decision for decision in self.decisions if decision.warning]
-        topics = {decision.topic for decision in decisions}
-        repeated = {name for name, measure in MEASURES.items() if measure.topic in topics}
-        grave = {
-            MEASURES[w.measure].topic
-            for w in self.quality_warnings
-            if w.do_not_use and w.measure in repeated
-        }
-        cautions = [
+    def warnings(self) -> list[Finding]:
+        """The gravest first. A measure gives way to a finding of its code, but keeps its level."""
+        codes = {finding.code for finding in self.findings if finding.warning}
+        grave = {finding.code for finding in self.quality_warnings if finding.do_not_use}
+        warnings = [
             *(
-                Caution(capitalised(d.topic), d.warning or "", d.do_not_use or d.topic in grave)
-                for d in decisions
+                replace(f, do_not_use=True) if f.code in grave else f
+                for f in self.findings
+                if f.warning
             ),
-            *(
-                Caution(w.finding, w.advice, w.do_not_use)
-                for w in self.quality_warnings
-                if w.measure not in repeated
-            ),
+            *(finding for finding in self.quality_warnings if finding.code not in codes),
         ]
-        return sorted(dict.fromkeys(cautions), key=lambda caution: not caution.do_not_use)
+        return sorted(dict.fromkeys(warnings), key=lambda finding: not finding.do_not_use)
+
+    def faults_of(self, product: str) -> list[Finding]:
+        """The warnings for which this product is not to be used."""
+        return [own for own in self.warnings if own.do_not_use and own.affects(product)]
 
     @property
     def verdict(self) -> Literal["warnings", "unchecked", "passed"]:
@@ -82,23 +73,34 @@ class MapRecord:
 
     @property
     def level(self) -> Level | None:
-        if not (warnings := self.warnings):
-            return None
-        return "do not use" if warnings[0].do_not_use else "take note"
+        """For χ. A fault of another product is only something to take note of."""
+        return "do not use" if self.faults_of("chi") else "take note" if self.warnings else None
 
     def described(self) -> Self:
         """With the methods paragraph that its steps make."""
         text, keys = methods_paragraph(self.recipe, self.steps)
-        references = tuple(str(CITATIONS[key]) for key in keys)
+        references = tuple(map(reference_of, keys))
         return replace(self, methods_text=text, references=references, citation_keys=tuple(keys))
 
     def checked(self, quality: Quality | None) -> Self:
         """With its own share of a run's measures and their warnings."""
         if quality is None or self.method not in quality.methods:
             return self
-        own = [w for w in quality.warnings if not w.methods or self.method in w.methods]
+        own = [
+            w for w in quality.warnings if self.method in (w.evidence["methods"] or [self.method])
+        ]
         measures = quality.scan | quality.methods[self.method]
         return replace(self, measures=measures, quality_warnings=tuple(own))
+
+    def spread_over(self, products: Collection[Product]) -> Self:
+        """With each finding naming all that it affects, through what each product is made from."""
+
+        def spread(own: Finding) -> Finding:
+            names = (p.name for p in products if own.affects(p.name, *p.made_from))
+            return replace(own, products=tuple(dict.fromkeys([*own.products, *names])))
+
+        findings, warnings = map(spread, self.findings), map(spread, self.quality_warnings)
+        return replace(self, findings=tuple(findings), quality_warnings=tuple(warnings))
 
     @classmethod
     def from_json(cls, content: Mapping[str, Any]) -> Self:
@@ -107,11 +109,11 @@ class MapRecord:
             content,
             recipe=_build(MapRecipe, content["recipe"]),
             steps=tuple(
-                _build(StepRecord, done, decisions=decisions_from(done["decisions"]))
+                _build(StepRecord, done, findings=findings_from(done["findings"]))
                 for done in content["steps"]
             ),
-            decisions=decisions_from(content["decisions"]),
-            quality_warnings=tuple(QualityWarning(**w) for w in content["quality_warnings"]),
+            findings=findings_from(content["findings"]),
+            quality_warnings=findings_from(content["quality_warnings"]),
         )
 
 
@@ -123,7 +125,7 @@ class Record:
     status: Literal["done", "failed", "submitted"]
     error: str | None = None  # names the file, the cause and the remedy
     methods: tuple[str, ...] = ()
-    decisions: tuple[Decision, ...] = ()
+    findings: tuple[Finding, ...] = ()
     fingerprint: str = ""  # of all inputs, the settings and the code
     # EchoTime, ImagingFrequency, Manufacturer, Shape, VoxelSize and B0Direction, where known.
     scan: dict[str, Any] = field(default_factory=dict)
@@ -131,9 +133,24 @@ class Record:
     maps: dict[str, MapRecord] = field(default_factory=dict)  # by method, from whichever run
     # SHA-256 by path in the output folder. A file that is not listed is out of date.
     outputs: dict[str, str] = field(default_factory=dict)
+    images: dict[str, ProductImage] = field(default_factory=dict)  # those of them that are products
+    products: dict[str, Product] = field(default_factory=dict)  # so no reader needs their plug-in
+
+    def warnings_of(self, image: ProductImage) -> list[Finding]:
+        """Those that affect an image; for a shared one, whichever method's record has them."""
+        maps = [own for method, own in self.maps.items() if image.method in (None, method)]
+        warnings = [w for own in maps for w in own.warnings] if maps else self.findings
+        names = [image.product, *(["spaces"] if image.space else [])]
+        return list(dict.fromkeys(own for own in warnings if own.warning and own.affects(*names)))
+
+    def titles(self, finding: Finding) -> str:
+        """The products that a finding affects, in words."""
+        return ", ".join(
+            self.products[name].words for name in finding.products if name in self.products
+        )
 
     def write(self, output_dir: Path) -> None:
-        content = json.dumps({"format": FORMAT_VERSION, **asdict(self)}, indent=2) + "\n"
+        content = json.dumps({"format": FORMAT_VERSION, **_plain(self)}, indent=2) + "\n"
         publish({record_path(output_dir, self.name): content.encode()})
 
     @classmethod
@@ -141,8 +158,10 @@ class Record:
         return _build(
             cls,
             content,
-            decisions=decisions_from(content["decisions"]),
+            findings=findings_from(content["findings"]),
             maps={method: MapRecord.from_json(own) for method, own in content["maps"].items()},
+            images={path: ProductImage(**own) for path, own in content["images"].items()},
+            products={name: _build(Product, own) for name, own in content["products"].items()},
         )
 
 
@@ -160,12 +179,16 @@ def record_paths(output_dir: Path, subject: str = "*") -> list[Path]:
     return sorted(output_dir.glob(f"logs/sub-{subject}/*_record.json"))
 
 
-def decisions_from(entries: Iterable[Mapping[str, Any]]) -> tuple[Decision, ...]:
-    return tuple(Decision(**entry) for entry in entries)
+def findings_from(entries: Iterable[Mapping[str, Any]]) -> tuple[Finding, ...]:
+    return tuple(map(Finding.from_json, entries))
 
 
-def capitalised(text: str) -> str:
-    return text[:1].upper() + text[1:]
+def _plain(value: Any) -> Any:
+    if isinstance(value, Finding):
+        return value.to_json()
+    if isinstance(value := vars(value) if is_dataclass(value) else value, dict):
+        return {key: _plain(own) for key, own in value.items()}
+    return list(map(_plain, value)) if isinstance(value, tuple | list) else value
 
 
 def _build(kind: Any, content: Mapping[str, Any], **parts: Any) -> Any:

@@ -4,11 +4,13 @@ import json
 from dataclasses import replace
 from pathlib import Path
 
-from qsmprep.core.types import Decision
-from qsmprep.derivatives.migration import record_from_format_1
+from qsmprep.core.findings import Finding
+from qsmprep.derivatives.migration import record_from_format_1, record_from_format_2
 from qsmprep.derivatives.quality import FILE_ENDING
 from qsmprep.derivatives.record import FORMAT_VERSION, MapRecord, Record, record_path
+from qsmprep.derivatives.sidecars import add_findings
 from qsmprep.files.digests import file_digest
+from qsmprep.files.filenames import beside
 
 
 def read_record(path: Path) -> Record | None:
@@ -18,6 +20,8 @@ def read_record(path: Path) -> Record | None:
         number = content.pop("format")
         if number == 1:
             return record_from_format_1(content, output_dir=path.parents[2])
+        if number == 2:
+            return record_from_format_2(content)
         return Record.from_json(content) if number == FORMAT_VERSION else None
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return None
@@ -57,6 +61,10 @@ def finish(output_dir: Path, record: Record) -> Record:
     if earlier.scan_fingerprint == record.scan_fingerprint:
         maps = {method: own for method, own in earlier.maps.items() if _holds(own, record, left)}
         outdated = {f for own in earlier.maps.values() if own.method not in maps for f in own.files}
+        # A shared image that this run did not make again may follow from one that it changed.
+        shared = {path for path, image in earlier.images.items() if not image.method}
+        if outdated or shared - left.keys():
+            outdated |= shared | {beside(path, ".json").as_posix() for path in shared}
         kept = {
             path: digest
             for path, digest in left.items()
@@ -68,23 +76,30 @@ def finish(output_dir: Path, record: Record) -> Record:
     }
     maps |= {method: _renewed(own, maps.get(method)) for method, own in record.maps.items()}
 
-    decisions, error, outputs = record.decisions, record.error, kept | record.outputs
+    findings, error, outputs = record.findings, record.error, kept | record.outputs
     if stale := [p for p in left if p not in outputs and p.endswith((".nii.gz", "_stats.tsv"))]:
         warning = (
             f"{len(stale)} file(s) from an earlier run with other inputs or settings remain, such "
             f"as {stale[0]}. Delete them or make them again; the group level leaves them out."
         )
-        decisions += (Decision("earlier outputs", "left in place", {"files": stale}, warning),)
+        findings += (Finding("earlier-outputs", "left in place", {"files": stale}, warning),)
         if error:
             error += " The maps of an earlier run remain; do not take them for this one's."
+    made = list(record.images)
+    images = {
+        path: own for path, own in (earlier.images | record.images).items() if path in outputs
+    }
     record = replace(
         record,
         error=error,
-        decisions=decisions,
+        findings=findings,
         scan=record.scan or (earlier.scan if maps else {}),
         maps=maps,
-        outputs=dict(sorted(outputs.items())),
+        images=dict(sorted(images.items())),
+        products=dict(sorted((earlier.products | record.products).items())),
     )
+    outputs |= add_findings(output_dir, record, made)
+    record = replace(record, outputs=dict(sorted(outputs.items())))
     record.write(output_dir)
     return record
 
@@ -95,7 +110,7 @@ def is_intact(path: Path, digest: str | None) -> bool:
 
 def _holds(earlier: MapRecord, record: Record, unchanged: dict[str, str]) -> bool:
     new = record.maps.get(earlier.method, earlier)
-    return earlier.path in unchanged and new.recipe.label == earlier.recipe.label
+    return earlier.path in unchanged and new.recipe.chi_label == earlier.recipe.chi_label
 
 
 def _shows_maps(path: str, maps: dict[str, MapRecord]) -> bool:

@@ -9,8 +9,8 @@ from qsmprep.derivatives.names import desc_label
 from qsmprep.errors import InputError
 from qsmprep.files.filenames import beside, split_name
 from qsmprep.files.text import read_json
+from qsmprep.methods.declarations import Form
 from qsmprep.methods.recipe import Chain
-from qsmprep.methods.table import Form
 
 # Entities that say what a derivative is, not which scan it came from.
 _KIND_ENTITIES = ("desc", "seg", "atlas", "space", "res", "from", "to", "mode")

@@ -6,8 +6,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Self
 
+from qsmprep.core.findings import Finding
 from qsmprep.derivatives.quality import FILE_ENDING, Quality
-from qsmprep.derivatives.record import Caution, MapRecord, Record, capitalised
+from qsmprep.derivatives.record import MapRecord, Record
 from qsmprep.derivatives.records import is_intact, read_record
 from qsmprep.errors import InputError
 from qsmprep.files.filenames import split_name
@@ -79,17 +80,16 @@ class Run:
         self.faults.append(f"{path} {fault}. Run the participant level again.")
 
     @cached_property
-    def warnings(self) -> list[Caution]:
+    def warnings(self) -> list[Finding]:
         """Those of all its maps, and then the last run's own."""
         of_maps = [warning for own in self.maps.values() for warning in own.warnings]
         return list(dict.fromkeys([*of_maps, *self.run_warnings]))
 
     @property
-    def run_warnings(self) -> list[Caution]:
+    def run_warnings(self) -> list[Finding]:
         """Those that concern the output folder, and no map."""
-        stale = (d for d in self.record.decisions if d.topic == "earlier outputs")
-        is_done = self.record.status == "done"
-        return [Caution(capitalised(d.topic), d.warning or "") for d in stale if is_done]
+        stale = [own for own in self.record.findings if own.code == "earlier-outputs"]
+        return stale if self.record.status == "done" else []
 
     @property
     def state(self) -> str:

@@ -119,8 +119,8 @@ def _describe(dataset: Dataset, one: Map, source: Slice) -> None:
     made = f"{contrast.title} in {contrast.units}, by qsmprep's method '{one.method}'."
     dataset.DerivationDescription = f"{made} {_RESEARCH_ONLY}"
     warnings = [
-        f"{'DO NOT USE' if caution.do_not_use else 'Take note'}: {caution.heading.rstrip('.')}. "
-        f"{caution.advice}"
+        f"{'DO NOT USE' if caution.do_not_use else 'Take note'}: {caution.heading}. "
+        f"{caution.warning}"
         for caution in one.cautions
     ]
     comments = [*warnings[: one.do_not_use], _RESEARCH_ONLY, *warnings[one.do_not_use :]]

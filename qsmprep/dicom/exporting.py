@@ -145,5 +145,7 @@ def _write(one: Map, origin: SortedScan, destination: Path, done: Export) -> Non
     if lost := np.count_nonzero(~np.isfinite(values)):
         done.warnings.append(f"{folder.name} has {lost} voxel(s) with no number, stored as 0.")
     if one.do_not_use:
-        heading, advice, _ = one.cautions[0]
-        done.warnings.append(f"{folder.name} is marked DO NOT USE. {heading.rstrip('.')}. {advice}")
+        cause = one.cautions[0]
+        done.warnings.append(
+            f"{folder.name} is marked DO NOT USE. {cause.heading}. {cause.warning}"
+        )

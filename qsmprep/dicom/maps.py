@@ -6,10 +6,26 @@ from gzip import decompress
 
 import nibabel as nib
 
-from qsmprep.derivatives.record import Caution
+from qsmprep.core.findings import Finding
+from qsmprep.core.products import Product
 from qsmprep.derivatives.runs import Run
-from qsmprep.files.filenames import split_name
 from qsmprep.methods.table import METHODS
+
+# The titles, codes and series numbers that archives already hold for qsmprep's own maps.
+_RELEASED = {
+    "chi": ("QSM", "QSM"),
+    "paramagnetic": ("QSM paramagnetic", "QSM_PARA"),
+    "diamagnetic": ("QSM diamagnetic", "QSM_DIA"),
+    "r2star": ("R2*", "R2_STAR"),
+    "swi": ("SWI", "SWI"),
+}
+# By a product's units: those stored, DICOM's code for them, the factor, and the finest step.
+# With a step of 1 ppb, a viewer that ignores the rescale slope still shows the right numbers.
+_UNITS: dict[str, tuple[str, str, float, float | None]] = {
+    "ppm": ("ppb", "[ppb]", 1000, 1),
+    "1/s": ("1/s", "/s", 1, 0.1),
+    "arbitrary": ("arbitrary units", "[arb'U]", 1, None),
+}
 
 
 @dataclass(frozen=True)
@@ -22,16 +38,12 @@ class Contrast:
     finest_step: float | None  # of stored values; None where the units mean nothing
     window: tuple[float, float] | None  # lowest and highest; None to take it from the image
 
-
-# With a step of 1 ppb, a viewer that ignores the rescale slope still shows the right numbers.
-# The windows show deep grey matter unsaturated.
-_CONTRASTS = {
-    "chi": Contrast("QSM", "QSM", "ppb", "[ppb]", 1000, 1, (-150, 250)),
-    "paramagnetic": Contrast("QSM paramagnetic", "QSM_PARA", "ppb", "[ppb]", 1000, 1, (0, 200)),
-    "diamagnetic": Contrast("QSM diamagnetic", "QSM_DIA", "ppb", "[ppb]", 1000, 1, (-100, 0)),
-    "r2star": Contrast("R2*", "R2_STAR", "1/s", "/s", 1, 0.1, (0, 80)),
-    "swi": Contrast("SWI", "SWI", "arbitrary units", "[arb'U]", 1, None, None),
-}
+    @classmethod
+    def of(cls, product: Product) -> "Contrast":
+        title, code = _RELEASED.get(product.name, (product.title, product.name.upper()[:16]))
+        units = _UNITS.get(product.units, (product.units, product.units, 1, 0.0))
+        low, high = sorted(units[2] * end for end in product.window or (0, 0))
+        return cls(title, code, *units, (low, high) if product.window else None)
 
 
 @dataclass(frozen=True)
@@ -42,7 +54,7 @@ class Map:
     number: int  # among the series made from one scan; the same in every export
     image: nib.Nifti1Image
     digest: str
-    cautions: list[Caution]
+    cautions: list[Finding]
 
     @property
     def do_not_use(self) -> bool:
@@ -51,42 +63,28 @@ class Map:
 
 def read_maps(run: Run) -> list[Map]:
     """Those on the scan's own grid. One that was changed since becomes a fault of the run."""
-    maps = []
-    for path in run.outputs(".nii.gz"):
-        if (kind := _kind(path)) is None or (data := run.read(path)) is None:
-            continue
-        own = run.map_of(path)
-        method = own.method if own else "default"
-        rank = list(METHODS).index(method) if method in METHODS else len(METHODS)
-        maps.append(
-            Map(
-                path=path,
-                contrast=_CONTRASTS[kind],
-                method=method,
-                number=len(_CONTRASTS) * rank + list(_CONTRASTS).index(kind) + 1,
-                image=nib.Nifti1Image.from_bytes(decompress(data)),
-                digest=hashlib.sha256(data).hexdigest(),
-                cautions=own.warnings if own else _shared_cautions(run),
+    record, maps = run.record, []
+    images = {
+        path: image
+        for path in run.outputs(".nii.gz")
+        if (image := record.images.get(path)) and not image.space
+        if "export" in record.products[image.product].uses
+    }
+    # qsmprep's own come first, whether or not they were made.
+    kinds = [(name, method) for method in METHODS for name in _RELEASED]
+    kinds += sorted({(own.product, own.method or "default") for own in images.values()} - {*kinds})
+    for path, image in images.items():
+        if (data := run.read(path)) is not None:
+            method = image.method or "default"
+            maps.append(
+                Map(
+                    path=path,
+                    contrast=Contrast.of(record.products[image.product]),
+                    method=method,
+                    number=kinds.index((image.product, method)) + 1,
+                    image=nib.Nifti1Image.from_bytes(decompress(data)),
+                    digest=hashlib.sha256(data).hexdigest(),
+                    cautions=sorted(record.warnings_of(image), key=lambda own: not own.do_not_use),
+                )
             )
-        )
     return sorted(maps, key=lambda one: one.number)
-
-
-def _kind(path: str) -> str | None:
-    entities, ending = split_name(path)
-    words = entities.get("desc", "").split("+")
-    if "space" in entities:
-        return None
-    if ending == "Chimap.nii.gz":
-        return words[0] if words[0] in ("paramagnetic", "diamagnetic") else "chi"
-    if ending == "T2starw.nii.gz" and words == ["swi"]:
-        return "swi"
-    return "r2star" if ending == "R2starmap.nii.gz" else None
-
-
-def _shared_cautions(run: Run) -> list[Caution]:
-    """What is said of every method's map may well be the scan's fault."""
-    each = [own.warnings for own in run.maps.values()]
-    if each and all(any(caution.do_not_use for caution in own) for own in each):
-        return each[0]
-    return [c for c in next(iter(each), []) if all(c in own for own in each)]

@@ -2,20 +2,20 @@
 
 import errno
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from traceback import format_exception
 from typing import Any
 
 from qsmprep import __version__
-from qsmprep.core.types import Decision
-from qsmprep.derivatives.record import Record, decisions_from, record_path
+from qsmprep.derivatives.conclusion import concluded
+from qsmprep.derivatives.record import Record, record_path
 from qsmprep.derivatives.records import finish
 from qsmprep.engine.interrupts import raise_if_interrupted
 from qsmprep.engine.terminal import log
 from qsmprep.errors import QsmprepError
+from qsmprep.methods.results import Result
 
 _REMEDIES = {
     **dict.fromkeys(
@@ -68,23 +68,11 @@ def record_failure(
     output_dir: Path,
     initial_record: Record,
     messages: Iterable[str],
-    finished_nodes: Iterable[Any] = (),
+    results: Sequence[Result] = (),
 ) -> Record:
     """Record the failure, with what the nodes that did finish found and wrote."""
-    record = replace(initial_record, status="failed", error=" ".join(dict.fromkeys(messages)))
+    record = concluded(initial_record, results, " ".join(dict.fromkeys(messages)))
     # When the disk is full even this fails; the record then still says unfinished.
     with suppress(OSError):
-        decisions: dict[str, Decision] = {}
-        for node in finished_nodes:
-            outputs = node.result.outputs.get_traitsfree()
-            decisions |= {repr(d): d for d in decisions_from(outputs.get("decisions", ()))}
-            made = filter(None, [outputs.get("map_record")])
-            record = replace(
-                record,
-                scan=outputs.get("metadata", record.scan),
-                maps=record.maps | {own.method: own for own in made},
-                outputs=record.outputs | outputs.get("written", {}),
-            )
-        record = replace(record, decisions=(*decisions.values(), *initial_record.decisions))
         record = finish(output_dir, record)
     return record

@@ -1,6 +1,7 @@
 """From settings to a plan for each acquisition. Nothing is written here."""
 
 import hashlib
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from math import prod
@@ -12,18 +13,20 @@ from nipype.pipeline.engine import Workflow
 from qsmprep.bids.acquisition import Acquisition
 from qsmprep.bids.discovery import Discovery
 from qsmprep.bids.r2 import find_r2
+from qsmprep.core.findings import Finding
 from qsmprep.core.numerics.threads import limit_threads, thread_map
-from qsmprep.core.types import Decision
 from qsmprep.derivatives.output_dataset import link_datasets
 from qsmprep.derivatives.record import Record, scan_fingerprint
 from qsmprep.derivatives.reuse import Derivatives, describe_unused
 from qsmprep.derivatives.writing import Destination, versions
 from qsmprep.engine.settings import Settings
 from qsmprep.errors import InputError, SetupError
-from qsmprep.files.digests import code_digest, file_digest
+from qsmprep.files.digests import file_digest
 from qsmprep.files.prefetch import prefetched
+from qsmprep.methods.declarations import Form
+from qsmprep.methods.plugins import PluginError
 from qsmprep.methods.recipe import Recipe, make_recipe
-from qsmprep.methods.table import Form
+from qsmprep.methods.rows import method_named, step_named
 from qsmprep.scans.r2 import R2Source
 from qsmprep.scans.reading import inspect_scan
 from qsmprep.scans.scan import InputOptions
@@ -32,6 +35,7 @@ from qsmprep.spaces.templateflow import templateflow_home
 from qsmprep.workflows.acquisition import DATASET_WF, init_acquisition_wf
 from qsmprep.workflows.nodes import Budget
 from qsmprep.workflows.plan import Plan
+from qsmprep.workflows.steps import code_of
 
 
 @dataclass(frozen=True)
@@ -63,7 +67,7 @@ class Job:
 
 
 @dataclass(frozen=True)
-class Study:
+class Planner:
     """What all acquisitions of a run share, checked before any of them starts."""
 
     settings: Settings
@@ -71,6 +75,7 @@ class Study:
     discovery: Discovery
     anatomy: Anatomy
     links: dict[str, Path]
+    faults: list[str]  # of methods that were asked for and cannot run
     # By path. All acquisitions share the template and the atlas, which are read once.
     known_digests: dict[str, str] = field(default_factory=dict)
     # For each subject that has been planned, the --derivatives folders that gave it something.
@@ -99,46 +104,33 @@ class Study:
         reused = precomputed.reused(self.recipe.chains, self.recipe.mask, self._reusable_forms())
         t1w = self.discovery.t1w.get(acquisition.entities["sub"], [])
         anatomy = for_acquisition(self.anatomy, precomputed, t1w, geometry)
-        separates, r2 = settings.choices.separate_sources, None
-        if separates and self.recipe.auxiliary["separation"]["use_r2"]:
+        r2 = None
+        if self.recipe.wants_r2:
             r2 = find_r2(acquisition, settings.bids_dir, precomputed.folders)
-
-        scan_files = tuple(file.path for file in scan.files)
-        inputs = [*scan_files, *reused.files, *anatomy.files, *(r2.files if r2 else ())]
-        digests = self._digests(inputs)
-        options = asdict(InputOptions(**settings.configuration.input))
+        recipe = self.recipe if r2 else self.recipe.without_r2()
         reports = not settings.choices.no_reports
-        everything = (digests, self.recipe, reused, anatomy, self.links, reports, separates, r2)
-        decisions = list(anatomy.decisions)
+
+        inputs = [file.path for file in scan.files]
+        inputs += [*reused.files, *anatomy.files, *(r2.files if r2 else ())]
+        given = (scan, recipe, reused, anatomy, r2, self._digests(inputs))
+        code = (list(map(code_of, recipe.steps)), versions())
+        findings = list(anatomy.findings)
         if r2:
-            decisions.append(_describe_r2(r2))
+            findings.append(_describe_r2(r2))
         if precomputed.folders:
-            decisions.append(_describe_reuse(inputs, precomputed))
+            findings.append(_describe_reuse(inputs, precomputed))
         self.serving.setdefault(acquisition.entities["sub"], set()).update(
             folder
             for folder in precomputed.folders
             if any(Path(f).is_relative_to(folder) for f in inputs)
         )
+        fingerprint = _fingerprint(given, self.links, reports, code)
         return Plan(
-            scan,
-            options,
-            self.recipe,
-            reused,
-            anatomy,
-            Destination(settings.output_dir, acquisition.entities, self.links, scan_files, digests),
-            Budget(
-                settings.omp_nthreads,
-                voxels=prod(geometry.shape),
-                echoes=len(scan.echo_times_s),
-            ),
+            *given,
+            Destination(settings.output_dir, acquisition.entities, self.links),
+            Budget(settings.omp_nthreads, prod(geometry.shape), len(scan.echo_times_s)),
             reports,
-            self.initial_record(
-                acquisition,
-                decisions=tuple(decisions),
-                fingerprint=_fingerprint(scan, options, everything, code_digest(), versions()),
-            ),
-            separates,
-            r2,
+            self.initial_record(acquisition, findings=tuple(findings), fingerprint=fingerprint),
         )
 
     def job(self, plan: Plan) -> Job:
@@ -172,10 +164,11 @@ class Study:
         return ["total field"] if choices.background else ["total field", "local field"]
 
 
-def prepare_study(settings: Settings, discovery: Discovery) -> Study:
+def make_planner(settings: Settings, discovery: Discovery) -> Planner:
     configuration, choices = settings.configuration, settings.choices
+    methods, faults = _loadable(choices.method)
     recipe = make_recipe(
-        choices.method,
+        methods,
         unwrap=choices.unwrap,
         background=choices.background,
         inversion=choices.inversion,
@@ -184,6 +177,9 @@ def prepare_study(settings: Settings, discovery: Discovery) -> Study:
         parameters=configuration.steps,
         method_parameters=configuration.methods,
         as_published=choices.as_published,
+        separate_sources=choices.separate_sources,
+        input_options=asdict(InputOptions(**configuration.input)),
+        as_adults=configuration.adult_lengths,
     )
     folders = [Path(text) for text in choices.derivatives]
     anatomy = request_anatomy(
@@ -202,7 +198,21 @@ def prepare_study(settings: Settings, discovery: Discovery) -> Study:
         folders.append(templateflow_home())
     if anatomy.atlas and not any(map(Path(anatomy.atlas.image).is_relative_to, folders)):
         folders.append(Path(anatomy.atlas.image).parent)
-    return Study(settings, recipe, discovery, anatomy, link_datasets(settings.bids_dir, folders))
+    links = link_datasets(settings.bids_dir, folders)
+    return Planner(settings, recipe, discovery, anatomy, links, faults)
+
+
+def _loadable(methods: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The methods that can run, and what is wrong with the plug-ins of the others."""
+    faults = {}
+    for name in methods:
+        try:
+            list(map(step_named, method_named(name).steps))
+        except PluginError as error:
+            faults[name] = str(error)
+    if faults.keys() == set(methods):
+        raise PluginError(" ".join(faults.values()))
+    return [name for name in methods if name not in faults], list(faults.values())
 
 
 def _digest(file: str) -> str:
@@ -218,16 +228,16 @@ def _fingerprint(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
-def _describe_r2(r2: R2Source) -> Decision:
+def _describe_r2(r2: R2Source) -> Finding:
     """A problem is warned of by the separation that it stops."""
     names = [Path(file).name for file in r2.files]
     if r2.problem:
-        return Decision("R2", f"cannot be used. {r2.problem}")
+        return Finding("r2-source", f"cannot be used. {r2.problem}")
     others = f" and {len(names) - 1} more" if len(names) > 1 else ""
-    return Decision("R2", f"from {names[0]}{others}", {"files": names})
+    return Finding("r2-source", f"from {names[0]}{others}", {"files": names})
 
 
-def _describe_reuse(inputs: list[str], precomputed: Derivatives) -> Decision:
+def _describe_reuse(inputs: list[str], precomputed: Derivatives) -> Finding:
     names = [Path(f).name for f in inputs if any(map(Path(f).is_relative_to, precomputed.folders))]
     outcome = f"reused {', '.join(names)}" if names else "none reused"
-    return Decision("derivatives", outcome, {"files": names})
+    return Finding("derivatives", outcome, {"files": names})

@@ -4,17 +4,19 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from networkx import descendants, lexicographical_topological_sort
+from networkx import lexicographical_topological_sort
 from nipype.pipeline.engine import Workflow
 from nipype.pipeline.plugins.base import PluginBase
 
+from qsmprep.derivatives.conclusion import concluded
 from qsmprep.derivatives.record import Record
-from qsmprep.derivatives.records import begin, find_record
+from qsmprep.derivatives.records import begin, finish
 from qsmprep.engine.failures import explain, record_failure, run_node
 from qsmprep.engine.planning import Job
 from qsmprep.engine.terminal import say
 from qsmprep.files.locks import locked
-from qsmprep.workflows.acquisition import init_dataset_wf
+from qsmprep.methods.results import Result
+from qsmprep.workflows.acquisition import in_work_dir
 
 
 class SerialPlugin(PluginBase):
@@ -23,22 +25,29 @@ class SerialPlugin(PluginBase):
     def __init__(self, output_dir: Path, name: str, show: bool) -> None:
         super().__init__()
         self._output_dir, self._name, self._show = output_dir, name, show
-        self.finished: list[Any] = []
+        self.results: list[Result] = []  # of the nodes that finished
         self.messages: list[str] = []
 
     def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
-        blocked = set()
+        lost: set[Any] = set()
         for node in lexicographical_topological_sort(graph, key=lambda node: node.rank):
-            if node in blocked:
+            links = (
+                data["connect"] for before, _, data in graph.in_edges(node, True) if before in lost
+            )
+            ports = {port for own in links for _, port in own}
+            if not ports <= set(node.dispensable) or (node.one_of and ports >= set(node.one_of)):
+                lost.add(node)
                 continue
+            for port in ports:
+                del node.input_source[port]
             if node.title and self._show:
                 cached = not node.interface.always_run and all(node.is_cached())
                 say(f"{self._name}: {node.title}{' (done before)' * cached}")
             if message := run_node(node, self._output_dir, self._name):
                 self.messages.append(message)
-                blocked |= descendants(graph, node)
-            else:
-                self.finished.append(node)
+                lost.add(node)
+            elif result := getattr(node.result.outputs, "history", None):
+                self.results.append(result)
 
 
 def run_nodes(
@@ -46,7 +55,7 @@ def run_nodes(
 ) -> SerialPlugin:
     """Run every node that no failure blocks."""
     plugin = SerialPlugin(output_dir, name, show)
-    init_dataset_wf([workflow], work_dir).run(plugin)
+    in_work_dir(workflow, work_dir).run(plugin)
     return plugin
 
 
@@ -58,9 +67,9 @@ def run_job(job: Job) -> Record:
             begin(job.output_dir, initial)
             ran = run_nodes(job.workflow, job.work_dir, job.output_dir, job.name)
             if ran.messages:
-                record = record_failure(job.output_dir, initial, ran.messages, ran.finished)
+                record = record_failure(job.output_dir, initial, ran.messages, ran.results)
             else:
-                record = find_record(job.output_dir, job.name) or initial
+                record = finish(job.output_dir, concluded(initial, ran.results, None))
             if not job.keep_work:
                 shutil.rmtree(job.folder, ignore_errors=True)
             return record

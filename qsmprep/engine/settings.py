@@ -66,6 +66,7 @@ class Configuration:
     input: dict[str, Any] = field(default_factory=dict)
     steps: dict[str, dict[str, Any]] = field(default_factory=dict)
     methods: dict[str, dict[str, dict[str, Any]]] = field(default_factory=dict)
+    adult_lengths: tuple[str, ...] = ()  # the keys of those lengths above that follow the brain
 
 
 @dataclass(frozen=True)

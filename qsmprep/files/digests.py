@@ -12,9 +12,11 @@ def file_digest(path: str | PathLike[str]) -> str:
 
 
 @cache
-def code_digest() -> str:
-    """Changes with any edit to the package, which its version number does not."""
+def code_digest(package: str | Path = Path(__file__).parents[1]) -> str:
+    """Changes with any edit to a package or a lone module, which its version number does not."""
     digest = hashlib.sha256()
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+    for source in (
+        sorted(Path(package).rglob("*.py")) if Path(package).is_dir() else [Path(package)]
+    ):
         digest.update(source.read_bytes())
     return digest.hexdigest()

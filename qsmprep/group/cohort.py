@@ -1,13 +1,16 @@
 """Which maps the group level gathers, and which of them may be compared."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
+from qsmprep.core.regions import is_measure
 from qsmprep.derivatives.record import record_paths
 from qsmprep.derivatives.runs import Run
 from qsmprep.errors import SetupError
 from qsmprep.group.entry import Entry
 from qsmprep.group.notes import EVERYTHING, Notes
+from qsmprep.group.tables import MapTable
 from qsmprep.group.wording import first_few
 
 
@@ -61,9 +64,7 @@ def usable(entries: Sequence[Entry], notes: Notes, *, include_do_not_use: bool) 
         if entry.level == "do not use":
             marked.append(entry.name)
             if not include_do_not_use:
-                causes = [w.heading.rstrip(".") for w in entry.map.warnings if w.do_not_use]
-                reason = f'marked "do not use": {"; ".join(causes)}'
-                notes.leave_out(entry, "models and mean maps", reason)
+                notes.leave_out(entry, "models and mean maps", entry.why_unusable("chi"))
                 continue
         kept.append(entry)
     if marked and include_do_not_use:
@@ -72,6 +73,18 @@ def usable(entries: Sequence[Entry], notes: Notes, *, include_do_not_use: bool) 
             f"asked: {', '.join(first_few(marked))}."
         )
     return kept
+
+
+def without_unusable(table: MapTable, notes: Notes) -> MapTable:
+    """The table without the values of products that are spoiled where χ is not, such as R2*."""
+    dropped = []
+    for product in table.entry.unusable:
+        for column in filter(product.has_column, table.columns):
+            dropped.append(column)
+            if is_measure(column):
+                why = table.entry.why_unusable(product.name)
+                notes.leave_out(table.entry, "the models", why, measure=column)
+    return replace(table, rows=[row | dict.fromkeys(dropped, "n/a") for row in table.rows])
 
 
 def unchecked(entries: Sequence[Entry]) -> Iterator[str]:

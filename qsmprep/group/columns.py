@@ -31,11 +31,13 @@ IDENTITY = _WHO | {
 }
 PROVENANCE = {
     "warning_level": _column(
-        "That of the map's gravest warning.",
+        "That of χ. A fault of another product is only something to take note of.",
         none="No problem was found.",
         take_note="The values can be used, once the report has been read.",
         do_not_use="The values are not to be trusted.",
     ),
+    "warning_codes": _column("The codes of its warnings, the gravest first."),
+    "unusable_products": _column('Those that a warning marks "do not use", such as r2star.'),
     "release": _column("The release of qsmprep that made the map."),
     "recipe": _column(
         "The map's steps, its release and a digest of all its settings. Only maps of one recipe "

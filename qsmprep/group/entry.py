@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from qsmprep.core.products import Product
 from qsmprep.derivatives.record import MapRecord
 from qsmprep.derivatives.runs import Run
 from qsmprep.group.visits import Visit
@@ -38,7 +39,7 @@ class Entry:
 
     @cached_property
     def recipe(self) -> str | None:
-        return self.map.recipe.label if self.map else None
+        return self.map.recipe.chi_label if self.map else None
 
     @property
     def verdict(self) -> str:
@@ -47,6 +48,15 @@ class Entry:
     @property
     def level(self) -> str | None:
         return "none" if self.verdict == "passed" else self.map.level if self.map else None
+
+    @cached_property
+    def unusable(self) -> list[Product]:
+        products = self.run.record.products.values()
+        return [own for own in products if self.map and self.map.faults_of(own.name)]
+
+    def why_unusable(self, product: str) -> str:
+        faults = self.map.faults_of(product) if self.map else []
+        return f'marked "do not use": {"; ".join(fault.heading for fault in faults)}'
 
     @property
     def separation(self) -> str | None:

@@ -4,14 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qsmprep.core.lesions import COLUMNS
 from qsmprep.group.regional import LEAST_COVERAGE, VOLUME, Region, RegionalValues, cell_value
 from qsmprep.group.tables import MapTable
 
 LESIONS = "lesions"  # where an atlas's name would stand
 COUNT = "lesion_count"
-# A median of all their voxels does not follow from the lesions' own.
-_AVERAGED = tuple(name for name in COLUMNS if "_mean_" in name or "_contrast_" in name)
 
 
 def lesion_values(tables: Sequence[MapTable]) -> RegionalValues:
@@ -19,15 +16,18 @@ def lesion_values(tables: Sequence[MapTable]) -> RegionalValues:
 
     A scan counts once, however many lesions it has: they are no independent observations.
     """
-    values = {name: np.full((len(tables), 1), np.nan) for name in (COUNT, VOLUME, *_AVERAGED)}
+    # A median of all their voxels does not follow from the lesions' own.
+    columns = dict.fromkeys(name for table in tables for name in table.columns)
+    measures = [name for name in columns if {"mean", "contrast"} & set(name.split("_")[1:])]
+    values = {name: np.full((len(tables), 1), np.nan) for name in (COUNT, VOLUME, *measures)}
     for scan, table in enumerate(tables):
         volume, coverage, *averaged = (
             np.array([cell_value(row.get(name)) for row in table.rows])
-            for name in (VOLUME, "coverage", *_AVERAGED)
+            for name in (VOLUME, "coverage", *measures)
         )
         values[COUNT][scan], values[VOLUME][scan] = len(table.rows), volume.sum()
         weights = volume * coverage
-        for name, own in zip(_AVERAGED, averaged, strict=True):
+        for name, own in zip(measures, averaged, strict=True):
             if (has := np.isfinite(own) & (coverage >= LEAST_COVERAGE) & (weights > 0)).any():
                 values[name][scan] = np.average(own[has], weights=weights[has])
     return RegionalValues(

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from qsmprep.bids.filters import Filters
-from qsmprep.core.regions import MEASURES
+from qsmprep.core.regions import is_measure
 from qsmprep.files.atomic import publish
 from qsmprep.group import cohort, columns
 from qsmprep.group.covariates import Covariates, read_covariates
@@ -21,7 +21,7 @@ from qsmprep.group.notes import Notes
 from qsmprep.group.page import write_group_report
 from qsmprep.group.panels import GroupData
 from qsmprep.group.recipes import mixed_labels, mixed_recipes, mixed_separations
-from qsmprep.group.regional import RegionalValues
+from qsmprep.group.regional import VOLUME, RegionalValues
 from qsmprep.group.selection import Selection
 from qsmprep.group.tables import (
     MapTable,
@@ -75,7 +75,10 @@ def run_group(
     quality = {entry: quality_row(entry, entities) for entry in entries}
     cells = {entry: covariates.beside(quality[entry], entry.visit) for entry in usable}
     tables = read_map_tables(entries, notes)
-    atlases = _by_atlas([table for table in tables if table.entry in cells])
+    modelled = [table for table in tables if table.entry in cells]
+    if not include_do_not_use:
+        modelled = [cohort.without_unusable(table, notes) for table in modelled]
+    atlases = _by_atlas(modelled)
     notes.biases += [*mixed_recipes(entries), *mixed_separations(entries), *mixed_labels(tables)]
     models = fit_models(formula, atlases, cells, covariates, notes) if formula else []
     groups = groupings(formula, cells)
@@ -94,7 +97,7 @@ def run_group(
     for files in _optional_tables(tables, covariates, formula, models):
         write(files)
     grouping = groups[0] if groups else None
-    for mean in mean_maps(usable, grouping, notes):
+    for mean in mean_maps(usable, grouping, notes, include_do_not_use):
         write(mean.files)
         if reports and mean.chi.any():
             pictures[mean.what][mean.who] = draw_template_map(mean.chi, mean.grid)
@@ -112,6 +115,11 @@ def run_group(
     return GroupResult(written, [*notes.warnings, *omissions, *notes.biases])
 
 
+def _measures(tables: Sequence[MapTable]) -> list[str]:
+    names = [VOLUME, *(name for table in tables for name in table.columns)]
+    return list(dict.fromkeys(filter(is_measure, names)))
+
+
 def _by_atlas(tables: Sequence[MapTable]) -> dict[tuple[str, str], RegionalValues]:
     """By method and atlas; the lesions come last."""
     found = defaultdict(list)
@@ -119,7 +127,7 @@ def _by_atlas(tables: Sequence[MapTable]) -> dict[tuple[str, str], RegionalValue
         found[table.entry.method or "", table.atlas].append(table)
     return {
         (method, atlas or LESIONS): (
-            RegionalValues.from_tables(own, MEASURES) if atlas else lesion_values(own)
+            RegionalValues.from_tables(own, _measures(own)) if atlas else lesion_values(own)
         )
         for (method, atlas), own in found.items()
     }

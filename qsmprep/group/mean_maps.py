@@ -27,9 +27,10 @@ from qsmprep.group.groups import Grouping
 from qsmprep.group.notes import Notes
 from qsmprep.group.recipes import commonest, differences
 from qsmprep.group.visits import Visit, run_of
+from qsmprep.methods.table import PRODUCTS
 
-# The maps that have their values in the same voxels, by their desc; χ itself has none.
-_FAMILIES = {"χ": ("",), "separated": ("paramagnetic", "diamagnetic")}
+# The maps that have their values in the same voxels.
+_FAMILIES = {"χ": ("chi",), "separated": ("paramagnetic", "diamagnetic")}
 _COUNT_SIDECAR = {
     "Description": "The number of subjects that have a value in each voxel of the mean map.",
     "Units": "arbitrary",
@@ -72,7 +73,7 @@ class _Mean:
 
 
 def mean_maps(
-    entries: Sequence[Entry], grouping: Grouping | None, notes: Notes
+    entries: Sequence[Entry], grouping: Grouping | None, notes: Notes, include_do_not_use: bool
 ) -> Iterator[MeanMap]:
     """For each template, resolution and method, of the maps that share its commonest recipe."""
     found = defaultdict[tuple[str, str, str], dict[str, dict[Entry, str]]](
@@ -80,11 +81,9 @@ def mean_maps(
     )
     for entry in entries:
         for path in entry.outputs("_Chimap.nii.gz"):
-            named = split_name(path)[0]
-            if named.get("space", "T1w") != "T1w":  # each subject's T1w is a space of its own
-                desc = named.get("desc", "").partition("+")[0]
-                part = desc if desc in _FAMILIES["separated"] else ""
-                found[named["space"], named.get("res", ""), entry.method or ""][part][entry] = path
+            image, resolution = entry.run.record.images[path], split_name(path)[0].get("res", "")
+            if image.space and image.space != "T1w":  # each subject's T1w is a space of its own
+                found[image.space, resolution, entry.method or ""][image.product][entry] = path
     labels = _file_labels(grouping.levels if grouping else ())
     for (space, resolution, method), paths in sorted(found.items()):
         where = f"{space}, res-{resolution}" if resolution else space
@@ -104,7 +103,10 @@ def mean_maps(
                 elif entry.recipe != usual.recipe:
                     notes.leave_out(entry, of, f"another recipe: {differences(entry, usual)}")
                     del sources[entry]
-            if family == "separated":
+                elif not include_do_not_use and entry.map and entry.map.faults_of(parts[0]):
+                    notes.leave_out(entry, of, entry.why_unusable(parts[0]))
+                    del sources[entry]
+            if family == "separated" and sources:
                 _keep_one_separation(sources, notes, of)
             means, geometry = _average(sources, grouping, notes, of)
             for level in filter(means.__contains__, (None, *labels)):
@@ -178,7 +180,8 @@ def _finished(
     first, subjects = mean.entries[0], len({entry.subject for entry in mean.entries})
     assert first.map
     method, entities = first.map.method, {key: label for key, label in named.items() if label}
-    for place, (part, chi) in enumerate(zip(parts, mean.values, strict=True)):
+    for place, (product, chi) in enumerate(zip(parts, mean.values, strict=True)):
+        part = PRODUCTS[product].desc
         digests = {
             f"bids::{quote(path := sources[entry][place], '/+')}": entry.run.record.outputs[path]
             for entry in mean.entries

@@ -126,6 +126,7 @@ def _joined(
 
 
 def _identity(entry: Entry) -> dict[str, Any]:
+    warnings = entry.map.warnings if entry.map else []
     return {
         "participant_id": entry.subject,
         "session_id": entry.visit.session,
@@ -133,6 +134,9 @@ def _identity(entry: Entry) -> dict[str, Any]:
         "method": entry.method,
         "verdict": entry.verdict,
         "warning_level": entry.level,
+        "warning_codes": entry.map
+        and (",".join(dict.fromkeys(w.code for w in warnings)) or "none"),
+        "unusable_products": entry.map and (",".join(own.name for own in entry.unusable) or "none"),
         "release": entry.map and entry.map.recipe.release,
         "recipe": entry.recipe,
         "separation": entry.separation,

@@ -1,9 +1,8 @@
-"""Nipype interfaces, one a step. Those in ``__all__`` are public."""
+"""Nipype interfaces. Those in ``__all__`` are public."""
 
-from qsmprep.interfaces.contrasts import FitR2star, MakeSwi
+from qsmprep.interfaces.chain import Invert, MapField, RemoveBackground
+from qsmprep.interfaces.maps import FitR2star, MakeSwi, SeparateSources
 from qsmprep.interfaces.scan import CheckSign, MakeMask, ReadScan
-from qsmprep.interfaces.separation import SeparateSources
-from qsmprep.interfaces.steps import Invert, MapField, RemoveBackground
 
 __all__ = [
     "CheckSign",

@@ -1,20 +1,38 @@
-"""What all of qsmprep's interfaces share."""
+"""Each interface takes the ``Result`` of the nodes before it, and gives its own."""
 
+import time
+from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
-from nipype.interfaces.base import BaseInterfaceInputSpec, File, SimpleInterface, traits
+from nipype.interfaces.base import (
+    BaseInterfaceInputSpec,
+    File,
+    InputMultiObject,
+    SimpleInterface,
+    TraitedSpec,
+    traits,
+)
 
+from qsmprep.core.findings import Finding
 from qsmprep.core.numerics.threads import limit_threads, thread_count
-from qsmprep.core.types import Echoes
-from qsmprep.errors import InputError
 from qsmprep.files.digests import code_digest
-from qsmprep.files.geometry import Geometry
-from qsmprep.files.images import load
-from qsmprep.files.volumes import load_on
+from qsmprep.methods.results import Result, WorkingFile, joined
+
+# A public interface can be given as inputs what a Result would otherwise bring.
+_FILE_INPUTS = {
+    "magnitude": "echo_magnitudes",
+    "phase": "echo_phases",
+    "combined_magnitude": "magnitude",
+    **{name: name for name in ("mask", "field", "weights", "r2star", "labels")},
+}
+_SCAN_INPUTS = {"echo_times": "EchoTime", "imaging_frequency": "ImagingFrequency"}
 
 
 class InputSpec(BaseInterfaceInputSpec):
+    history = InputMultiObject(traits.Instance(Result), desc="of the nodes before; the first leads")
+    sources = traits.Dict(traits.Str, traits.Str, desc="SHA-256 of the user's files that it reads")
     num_threads = traits.Int(nohash=True, desc="threads to use; by default, the CPUs allowed")
     code_digest = traits.Str(
         code_digest(), usedefault=True, desc="keeps another version's cached results from reuse"
@@ -32,39 +50,81 @@ class EchoesInputSpec(InputSpec):
     parameters = traits.Dict(traits.Str, usedefault=True, desc="the step's own, by name")
 
 
-class Interface(SimpleInterface):
-    """Read files, call one function, write files."""
+class OutputSpec(TraitedSpec):
+    history = traits.Instance(Result, desc="the files and records of all steps so far")
 
+
+class Interface(SimpleInterface):
+    """Read files, call a function, write files."""
+
+    output_spec: ClassVar[type[TraitedSpec]] = OutputSpec
     error: BaseException | None = None  # what it raised; Nipype itself keeps only the text
 
-    def _compute(self, folder: Path) -> dict[str, Any]:
-        """Do the work, writing into ``folder``, and return the outputs by name."""
+    def _compute(self, result: Result, folder: Path) -> Result:
+        """Do the work, writing into ``folder``."""
         raise NotImplementedError
+
+    def _ports(self, result: Result) -> dict[str, Any]:
+        """The outputs beside ``history``; one that is None stays undefined."""
+        return {}
 
     def _given(self, name: str) -> Any:
         """An optional input, or None."""
         return self.inputs.get_traitsfree().get(name)
 
-    def _load_echoes(self) -> tuple[Echoes, Geometry]:
-        needed = ("magnitude", "phase", "echo_times", "imaging_frequency")
-        if missing := [name for name in needed if not self._given(name)]:
-            raise InputError(f"{type(self).__name__} needs the inputs {missing}, from ReadScan.")
-        magnitude, geometry = load(self.inputs.magnitude)
-        phase = load_on(self.inputs.phase, geometry, "phase")
-        if self.inputs.phase_sign < 0:
-            phase = -phase
-        times_s = tuple(self.inputs.echo_times)
-        shape = (len(times_s), *magnitude.shape[-3:])
-        frequency_mhz = self.inputs.imaging_frequency
-        return Echoes(
-            magnitude.reshape(shape), phase.reshape(shape), times_s, frequency_mhz
-        ), geometry
+    def _earlier(self) -> Result:
+        """The history, under the inputs that stand for parts of it."""
+        given = self.inputs.get_traitsfree()
+        result = joined(given.get("history", []))
+        files = {
+            name: WorkingFile(given[port])
+            for port, name in _FILE_INPUTS.items()
+            if given.get(port) not in (None, result.path(name))
+        }
+        scan = {key: given[port] for port, key in _SCAN_INPUTS.items() if port in given}
+        # At its default, such an input gives way to the history.
+        values = dict(
+            own
+            for own in [("phase_sign", -1), ("mask_kind", "signal")]
+            if given.get(own[0]) == own[1]
+        )
+        return replace(
+            result,
+            files=result.files | files,
+            scan=result.scan | given.get("metadata", {}) | scan,
+            values=result.values | values,
+            sources=result.sources | given.get("sources", {}),
+            written={},
+        )
 
     def _run_interface(self, runtime: Any) -> Any:
         try:
             with limit_threads(self._given("num_threads") or thread_count()):
-                self._results.update(self._compute(Path(runtime.cwd)))
+                result = self._compute(self._earlier(), Path(runtime.cwd))
+            ports = self._ports(result) | {"history": replace(result, made_ns=time.time_ns())}
+            self._results.update({key: own for key, own in ports.items() if own is not None})
         except BaseException as error:
             self.error = error
             raise
         return runtime
+
+
+class TaskInputSpec(InputSpec):
+    arguments = traits.Dict(traits.Str, usedefault=True)
+
+
+class Task(Interface):
+    """An interface that only qsmprep's workflows use. Its inputs are the keywords of ``work``."""
+
+    input_spec: ClassVar[type[InputSpec]] = TaskInputSpec
+    work: Any
+
+    def __init__(self, sources: dict[str, str] | None = None, **arguments: Any) -> None:
+        super().__init__(sources=sources or {}, arguments=arguments)
+
+    def _compute(self, result: Result, folder: Path) -> Result:
+        return self.work(result, folder, **self.inputs.arguments)
+
+
+def as_decisions(findings: Iterable[Finding]) -> list[dict[str, Any]]:
+    return [finding.to_json() for finding in findings]

@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File, TraitedSpec, traits
 
 from qsmprep.core.labels.nuclei import Nucleus
 from qsmprep.core.labels.placement import describe_placements, judge_labels
@@ -12,48 +11,39 @@ from qsmprep.core.labels.refinement import MOST_SHIFT_MM, refine_labels
 from qsmprep.core.masking.size import size_factor
 from qsmprep.core.numerics.morphology import erode
 from qsmprep.core.reference import find_ventricles
-from qsmprep.core.regions import Placement
 from qsmprep.core.types import Mask
 from qsmprep.errors import InputError
 from qsmprep.files.images import load, load_mask, save
 from qsmprep.files.volumes import load_labels, load_volume
-from qsmprep.interfaces.base import InputSpec, Interface
-from qsmprep.methods.results import Result, StepRecord
-from qsmprep.methods.steps import full_parameters
+from qsmprep.interfaces.base import Task
+from qsmprep.methods.results import Result, StepRecord, WorkingFile
 
 
-class _PlaceLabelsInputSpec(InputSpec):
-    labels = File(exists=True, mandatory=True, desc="on the scan's grid")
-    names = traits.Dict(traits.Int, traits.Str, mandatory=True)
-    nuclei = traits.Dict(traits.Int, traits.Instance(Nucleus), usedefault=True)
-    refine = traits.Bool(True, usedefault=True, desc="otherwise the labels are only judged")
-    history = traits.Instance(Result, mandatory=True, desc="its map needs no reference")
-    r2star = File(exists=True)
-    lesions = File(exists=True, desc="voxels that must not guide the labels")
+class PlaceLabels(Task):
+    """Move an atlas's nuclei onto their iron, or only judge how well each label sits.
 
+    The first map in its history guides it; ``method_of`` names that by its inversion.
+    """
 
-class _PlaceLabelsOutputSpec(TraitedSpec):
-    labels = File(exists=True)
-    placements = traits.Dict(traits.Int, traits.Instance(Placement))
-    entry = traits.Instance(StepRecord)
-
-
-class PlaceLabels(Interface):
-    """Move an atlas's nuclei onto their iron, and judge how well each label sits."""
-
-    input_spec = _PlaceLabelsInputSpec
-    output_spec = _PlaceLabelsOutputSpec
-
-    def _compute(self, folder: Path) -> dict[str, Any]:
-        inputs, result = self.inputs, self.inputs.history
-        registered, geometry = load_labels(inputs.labels)
-        chi = load_volume(result.chi, geometry, "map")
-        mask = load_volume(result.chi_mask, geometry, "mask", bool)
-        if self._given("lesions"):
-            mask = mask & ~load_mask(inputs.lesions)[0]
-        r2star = load(inputs.r2star)[0] if self._given("r2star") else None
-        maps = (inputs.nuclei, chi, r2star, mask, geometry.grid)
-        labels = refine_labels(registered, *maps) if inputs.refine else registered
+    def work(
+        self,
+        result: Result,
+        folder: Path,
+        *,
+        names: dict[int, str],
+        nuclei: dict[int, Nucleus],
+        refine: bool,
+        method_of: dict[str, str],
+    ) -> Result:
+        registered, geometry = load_labels(result.files["atlas"].path)
+        guide = result.files["chi"]
+        chi = load_volume(guide.path, geometry, "map")
+        mask = load_volume(str(guide.mask), geometry, "mask", bool)
+        if lesions := result.path("lesions"):
+            mask = mask & ~load_mask(lesions)[0]
+        r2star = load(file)[0] if (file := result.path("r2star")) else None
+        maps = (nuclei, chi, r2star, mask, geometry.grid)
+        labels = refine_labels(registered, *maps) if refine else registered
         placements = judge_labels(labels, registered, *maps)
 
         sentence = "The labels were not adjusted to the maps"
@@ -64,50 +54,35 @@ class PlaceLabels(Interface):
                 f"The labels of the iron-rich nuclei were fitted to {guides} by a smooth warp of "
                 f"at most {most_mm:.2g} mm, and each outline was set halfway up its nucleus's edge"
             )
-        elif inputs.refine:
+        elif refine:
             sentence += ", in which no iron-rich nuclei of the atlas were found"
-        decision = describe_placements(placements, inputs.names, is_refined=is_refined)
-        found = {"refined": is_refined, "method": result.method}
-        return {
-            "labels": save(labels, geometry, folder / "placed.nii"),
-            "placements": placements,
-            "entry": StepRecord("labels", sentence, found=found, decisions=(decision,)),
-        }
+        finding = describe_placements(placements, names, is_refined=is_refined)
+        found = {"refined": is_refined, "method": method_of[guide.steps[-1].step]}
+        done = StepRecord("labels", sentence, found=found, findings=(finding,))
+        placed = WorkingFile(save(labels, geometry, folder / "placed.nii"))
+        aside = result.aside(steps=result.files["atlas"].steps, values={"placements": placements})
+        return aside.after(done, atlas=placed)
 
 
-class _SelectRegionInputSpec(InputSpec):
-    mask = File(exists=True, mandatory=True, desc="of the brain")
-    labels = File(exists=True, desc="an atlas on the scan's grid")
-    indices = traits.List(traits.Int, usedefault=True, desc="of the region; none for ventricles")
-    is_fluid = traits.Bool(False, usedefault=True, desc="keep clear of the region's walls")
-    r2star = File(exists=True, desc="shows the ventricles, where no labels do")
-    parameters = traits.Dict(traits.Str, usedefault=True, desc="of the step ventricles")
+class SelectRegion(Task):
+    """The reference region: these labels of the atlas, or with none, the ventricles in R2*."""
 
-
-class _SelectRegionOutputSpec(TraitedSpec):
-    mask = File(exists=True)
-
-
-class SelectRegion(Interface):
-    """The mask of the reference region."""
-
-    input_spec = _SelectRegionInputSpec
-    output_spec = _SelectRegionOutputSpec
-
-    def _compute(self, folder: Path) -> dict[str, Any]:
-        inputs = self.inputs
-        mask, geometry = load_mask(inputs.mask)
+    def work(
+        self, result: Result, folder: Path, *, indices: list[int], is_fluid: bool, **parameters: Any
+    ) -> Result:
+        mask, geometry = load_mask(result.files["mask"].path)
         region: Mask
-        if inputs.indices:
-            region = np.isin(load_labels(inputs.labels)[0], inputs.indices)
-            if inputs.is_fluid and (core := erode(region, geometry.grid, 1.0)).any():
-                region = core
-        elif self._given("r2star"):
-            parameters = full_parameters("ventricles", inputs.parameters)
-            region = find_ventricles(load(inputs.r2star)[0], mask, geometry.grid, **parameters)
+        if indices:
+            region = np.isin(load_labels(result.files["atlas"].path)[0], indices)
+            if is_fluid and (core := erode(region, geometry.grid, 1.0)).any():
+                region = core  # clear of its walls
+        elif r2star := result.path("r2star"):
+            region = find_ventricles(load(r2star)[0], mask, geometry.grid, **parameters)
         else:
             raise InputError(
-                "--reference csf: one echo gives no R2* map to find the ventricles in. "
-                "Use an --atlas that labels them, such as MASSP20, or --reference brain."
+                "--reference csf: one echo, or R2* switched off, gives no R2* map to find the "
+                "ventricles in. Use an --atlas that labels them, such as MASSP20, or --reference "
+                "brain."
             )
-        return {"mask": save(region, geometry, folder / "region.nii")}
+        file = WorkingFile(save(region, geometry, folder / "region.nii"))
+        return result.aside().after(region=file)

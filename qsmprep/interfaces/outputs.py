@@ -1,222 +1,195 @@
-"""Publishing an acquisition's maps in the output folder."""
+"""Publishing in the output folder: any product, the tables, and the transforms."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import File, TraitedSpec, traits
-
-from qsmprep.derivatives.fields import gzipped_in_hertz
+from qsmprep.core import lesions, regions
+from qsmprep.core.products import Product
 from qsmprep.derivatives.methods_text import describe_steps
-from qsmprep.derivatives.record import MapRecord, decisions_from
-from qsmprep.derivatives.writing import Derivative, Destination
-from qsmprep.interfaces.base import InputSpec, Interface
-from qsmprep.interfaces.steps import FILE_KEYS
-from qsmprep.methods.results import Result, StepRecord
-from qsmprep.methods.table import STEPS
-
-_CHI_DESCRIPTIONS = {
-    None: "Magnetic susceptibility; iron is positive. 0 where it has no value.",
-    "paramagnetic": "The paramagnetic part of susceptibility, such as iron's: at least 0.",
-    "diamagnetic": "The diamagnetic part of susceptibility, such as myelin's: at most 0.",
-}
-
-
-class WriterInputSpec(InputSpec):
-    destination = traits.Instance(Destination, mandatory=True, nohash=True)
-    sources = traits.List(traits.Str, usedefault=True, desc="input files beyond the scan's own")
+from qsmprep.derivatives.names import derivative_path
+from qsmprep.derivatives.sidecars import sidecar_of
+from qsmprep.derivatives.writing import Derivative, Destination, packer_of
+from qsmprep.files.images import load_mask
+from qsmprep.files.tables import tsv_bytes
+from qsmprep.files.volumes import load_labels, load_valued
+from qsmprep.interfaces.base import Task
+from qsmprep.methods.products import CHI, R2STAR
+from qsmprep.methods.results import Result, WorkingFile, Written, by_method
+from qsmprep.spaces.lesion_masks import NUMBERED_LESIONS
+from qsmprep.spaces.templates import Space
 
 
-class _WriterOutputSpec(TraitedSpec):
-    written = traits.Dict(traits.Str, traits.Str, desc="SHA-256 by path in the output folder")
-
-
-class Writer(Interface):
-    output_spec = _WriterOutputSpec
+class _Writer(Task):
     _always_run = True  # the cache cannot tell whether the published files are still there
+    derivatives: Any
 
-    def _derivatives(self, destination: Destination) -> Iterator[Derivative]:
-        raise NotImplementedError
-
-    def _compute(self, folder: Path) -> dict[str, Any]:
-        destination = self.inputs.destination
-        return {"written": destination.write(self._derivatives(destination), self.inputs.sources)}
+    def work(self, result: Result, folder: Path, *, to: Destination, **arguments: Any) -> Result:
+        return replace(result, written=to.write(self.derivatives(result, to, **arguments)))
 
 
-class MapWriterInputSpec(WriterInputSpec):
-    metadata = traits.Dict(mandatory=True, desc="from ReadScan")
-    decisions = traits.List(traits.Dict, usedefault=True, desc="about the input")
-    mask_entry = traits.Instance(StepRecord, mandatory=True, desc="from MakeMask")
-    mask_kind = traits.Enum("brain", "signal", usedefault=True)
+class WriteProducts(_Writer):
+    """Publish one method's products, or else those that all share, with the masks they declare."""
 
-
-class MapWriter(Writer):
-    def _sidecar(
-        self, description: str, units: str, entries: Sequence[StepRecord]
-    ) -> dict[str, Any]:
-        shared = ("Manufacturer", "MagneticFieldStrength", "ImagingFrequency", "EchoTime")
-        return {
-            "Description": description,
-            "Units": units,
-            "SkullStripped": self.inputs.mask_kind == "brain",
-            **{key: value for key, value in self.inputs.metadata.items() if key in shared},
-            **describe_steps([self.inputs.mask_entry, *entries]),
-        }
-
-    def _chi_sidecar(
-        self, result: Result, more: Sequence[StepRecord] = (), *, part: str | None = None
-    ) -> dict[str, Any]:
-        """Of the susceptibility map, or of a ``part`` of it: paramagnetic or diamagnetic."""
-        steps = [*(result.steps if part else result.steps_to("reference")), *more]
-        recipe, reference = result.recipe, result.step("reference").found
-        paper = {"AsPublished": recipe.as_published, "Departures": list(recipe.departures)}
-        if part and (own := result.step("separation")).parameters["zero"] == "mean":
-            zero_ppm = reference["value_ppm"] + own.found["zero_ppm"]
-            reference = {"region": recipe.mask, "value_ppm": zero_ppm}
-        return self._sidecar(_CHI_DESCRIPTIONS[part], "ppm", steps) | {
-            "Method": recipe.method,
-            "Recipe": recipe.label,
-            **(paper if recipe.as_published or recipe.departures else {}),
-            "ReferenceRegion": reference["region"],
-            "ReferenceValue": reference["value_ppm"],
-            "B0Direction": self.inputs.metadata["B0Direction"],
-            "InputDecisions": list(self.inputs.decisions),
-            "Warnings": [d.warning for done in steps for d in done.decisions if d.warning],
-        }
-
-
-class _WriteScanMapsInputSpec(MapWriterInputSpec):
-    mask = File(exists=True, mandatory=True)
-    combined_magnitude = File(exists=True, mandatory=True)
-    r2star = File(exists=True)
-    t2star = File(exists=True)
-    r2star_entry = traits.Instance(StepRecord)
-    swi = File(exists=True, mandatory=True)
-    minip = File(exists=True, mandatory=True)
-    swi_entries = traits.List(traits.Instance(StepRecord), mandatory=True)
-
-
-class WriteScanMaps(MapWriter):
-    """Publish what all methods share."""
-
-    input_spec = _WriteScanMapsInputSpec
-
-    def _derivatives(self, destination: Destination) -> Iterator[Derivative]:
-        inputs, name = self.inputs, destination.path
-        kind = inputs.mask_kind
-        combined = StepRecord("magnitude", "The echoes were combined by their root sum of squares")
-        yield Derivative(
-            name("magnitude.nii.gz", folder="fmap"),
-            Path(inputs.combined_magnitude),
-            self._sidecar("The magnitude that goes with the field maps.", "arbitrary", [])
-            | {"SkullStripped": False, **describe_steps([combined])},
-        )
-        yield Derivative(
-            name("mask.nii.gz", desc=kind),
-            Path(inputs.mask),
-            self._sidecar(f"1 inside the {kind} mask, and 0 outside.", "arbitrary", [])
-            | {"Type": "Brain" if kind == "brain" else "ROI"},
-        )
-        swi, minip = inputs.swi_entries
-        maps = [
-            (
-                "swi",
-                name("T2starw.nii.gz", desc="swi"),
-                "Susceptibility-weighted image.",
-                "arbitrary",
-                [swi],
-            ),
-            (
-                "minip",
-                name("T2starw.nii.gz", desc="minIP"),
-                "Minimum-intensity projection of the SWI.",
-                "arbitrary",
-                [swi, minip],
-            ),
-            (
-                "r2star",
-                name("R2starmap.nii.gz"),
-                "The rate of decay R2*.",
-                "1/s",
-                [inputs.r2star_entry],
-            ),
-            (
-                "t2star",
-                name("T2starmap.nii.gz"),
-                "T2*, the inverse of R2*.",
-                "s",
-                [inputs.r2star_entry],
-            ),
-        ]
-        for key, path, description, units, entries in maps:
-            if file := self._given(key):
-                yield Derivative(path, Path(file), self._sidecar(description, units, entries))
-
-
-class _WriteMethodMapsInputSpec(MapWriterInputSpec):
-    history = traits.Instance(Result, mandatory=True, desc="of the whole method")
-
-
-class _WriteMethodMapsOutputSpec(_WriterOutputSpec):
-    map_record = traits.Instance(MapRecord, desc="without what later nodes add")
-
-
-class WriteMethodMaps(MapWriter):
-    """Publish one method's susceptibility maps, their masks and its fields."""
-
-    input_spec = _WriteMethodMapsInputSpec
-    output_spec = _WriteMethodMapsOutputSpec
-
-    def _compute(self, folder: Path) -> dict[str, Any]:
-        outputs, inputs = super()._compute(folder), self.inputs
-        result: Result = inputs.history
-        record = MapRecord(
-            result.recipe,
-            inputs.destination.path("Chimap.nii.gz", method=result.method),
-            tuple(outputs["written"]),
-            (inputs.mask_entry, *result.steps),
-            (*decisions_from(inputs.decisions), *result.decisions),
-        )
-        return outputs | {"map_record": record.described()}
-
-    def _derivatives(self, destination: Destination) -> Iterator[Derivative]:
-        result: Result = self.inputs.history
-        name = partial(destination.path, method=result.method)
-        yield Derivative(name("Chimap.nii.gz"), Path(str(result.chi)), self._chi_sidecar(result))
-        for part in ("paramagnetic", "diamagnetic"):
-            if file := getattr(result, part):
-                rates = ["R2star", *(["R2"] if any(s.step == "r2" for s in result.steps) else [])]
-                made_from = [
-                    name("Chimap.nii.gz"),
-                    *(destination.path(f"{r}map.nii.gz") for r in rates),
-                ]
-                sidecar = self._chi_sidecar(result, part=part)
-                sidecar["Sources"] = [f"bids::{path}" for path in made_from]
-                yield Derivative(name("Chimap.nii.gz", desc=part), Path(file), sidecar)
-        masks = (
-            ("qsm", result.chi_mask, "susceptibility map has", result.steps_to("reference")[:-1]),
-            ("separation", result.separation_mask, "separated maps have", result.steps),
-        )
-        for desc, file, what, steps in masks:
-            if file:
-                sidecar = self._sidecar(f"1 where the {what} a value.", "arbitrary", steps)
-                yield Derivative(
-                    name("mask.nii.gz", desc=desc), Path(file), sidecar | {"Type": "ROI"}
-                )
-
-        fields = [
-            (step, label, file, STEPS[step].extra_fields[label])
-            for step, label, file in result.extra_fields
-        ] + [
-            (done.step, form.split()[0], getattr(result, FILE_KEYS[form][0]), f"The {form}.")
-            for done in result.steps
-            if (form := done.gives) and form.endswith("field")
-        ]
-        for step, label, file, description in fields:
+    def derivatives(
+        self, result: Result, to: Destination, space: Space | None = None, grid: str = ""
+    ) -> Iterator[Derivative]:
+        method, entities, spatial = result.method, {}, {}
+        if space:
+            entities = {"space": space.label, "res": space.resolution or ""}
+            spatial = {"SpatialReference": to.uri(grid)}
+            spatial |= {"Resolution": f"The grid of {Path(grid).name}"} if space.resolution else {}
+        masks: dict[str, tuple[Product, WorkingFile]] = {}
+        for product, file in result.own_products():
+            parents = [file] if space else [result.files[name] for name in file.inputs]
+            made_from = [
+                f"bids::{to.path_of(own.product, None if own.is_shared else method)}"
+                for own in parents
+                if own.product
+            ]
             yield Derivative(
-                name("fieldmap.nii.gz", folder="fmap", desc=label),
-                Path(file),
-                self._sidecar(description, "Hz", result.steps_to(step)),
-                pack=gzipped_in_hertz(self.inputs.metadata["ImagingFrequency"]),
+                to.path_of(product, method, **entities),
+                file.path,
+                sidecar_of(product, file, result) | spatial | {"Sources": made_from},
+                file.sources,
+                file.steps,
+                Written("", method, product.name, space.label if space else None),
+                pack=packer_of(product, result.scan["ImagingFrequency"]),
+            )
+            if product.mask and not space:
+                masks.setdefault(product.mask, (product, file))
+        for desc, (product, file) in masks.items():
+            words = f"1 where {Path(to.path_of(product, method)).name} has a value."
+            mask = Product(desc, "", "mask", "arbitrary", words, desc, product.folder)
+            yield Derivative(
+                to.path_of(mask, method),
+                str(file.mask),
+                sidecar_of(mask, file, result),
+                file.sources,
+                file.steps,
+                Written("", method),
+            )
+
+
+class _TableWriter(_Writer):
+    """Publish labels on the scan's grid, and each method's values in them."""
+
+    labels: str  # their working file
+
+    def _earlier(self) -> Result:
+        shared, self._methods = by_method(self.inputs.history)
+        return shared
+
+    def _labels_and_tables(
+        self,
+        result: Result,
+        to: Destination,
+        path: str,
+        names: Mapping[int, str],
+        descriptions: tuple[str, str],
+        shared: Mapping[str, Any],
+        measure: Any,
+        **entities: str,
+    ) -> Iterator[Derivative]:
+        """``measure`` takes χ's mask and the maps, and gives the columns and the rows."""
+        labels = result.files[self.labels]
+        shared = {**shared, **describe_steps(labels.steps)}
+        yield Derivative(
+            path,
+            labels.path,
+            {"Description": descriptions[0], **shared, "Units": "arbitrary", "SkullStripped": True},
+            labels.sources,
+            companions={".tsv": tsv_bytes(["index", "name"], sorted(names.items()))},
+        )
+        for method, own in self._methods.items():
+            maps: regions.Maps = {CHI: None, R2STAR: None}  # so one echo gives the same columns
+            sources = [path]
+            for product, file in own.products("tables"):
+                maps[replace(product, made_from=())] = load_valued(file.path, str(file.mask))[0]
+                sources.append(to.path_of(product, None if file.is_shared else method))
+            columns, rows = measure(load_mask(str(own.files["chi"].mask))[0], maps)
+            described = {
+                column: {"Description": text, **({"Units": units} if units else {})}
+                for column, (text, units) in columns.items()
+            }
+            sidecar = {
+                "Description": descriptions[1],
+                **shared,
+                "ReferenceRegion": own.recipe and own.recipe.reference,
+                **described,
+                "Sources": [f"bids::{source}" for source in sources],
+            }
+            table = tsv_bytes(list(columns), rows)
+            own_path = to.path("stats.tsv", method, **entities)
+            yield Derivative(own_path, table, sidecar, own.sources, own.steps, Written("", method))
+
+
+class WriteRegions(_TableWriter):
+    labels = "atlas"
+
+    def derivatives(
+        self, result: Result, to: Destination, atlas: str, names: dict[int, str]
+    ) -> Iterator[Derivative]:
+        labels, geometry = load_labels(result.files[self.labels].path)
+        placements, placed = result.values["placements"], result.files[self.labels].steps[-1]
+
+        def measure(mask: Any, maps: regions.Maps) -> tuple[regions.Columns, list[dict[str, Any]]]:
+            rows = regions.region_rows(labels, names, geometry.grid, mask, maps)
+            fits = (placements.get(row["index"], regions.Placement()) for row in rows)
+            return regions.columns(maps), [
+                r | asdict(fit) for r, fit in zip(rows, fits, strict=True)
+            ]
+
+        shared = {
+            "LabelsRefined": placed.found["refined"],
+            "Warnings": [own.warning for own in placed.findings if own.warning],
+        }
+        descriptions = (
+            f"The regions of {atlas} on the scan's grid.",
+            "Values by region, measured on the scan's own grid.",
+        )
+        path = to.path("dseg.nii.gz", seg=atlas)
+        return self._labels_and_tables(
+            result, to, path, names, descriptions, shared, measure, seg=atlas
+        )
+
+
+class WriteLesions(_TableWriter):
+    labels = "lesions"
+
+    def derivatives(self, result: Result, to: Destination) -> Iterator[Derivative]:
+        labels, geometry = load_labels(result.files[self.labels].path)
+        names = result.values["lesion_names"]
+        rows_of = partial(lesions.lesion_rows, labels, names, geometry.grid, geometry.core_affine)
+        descriptions = (
+            "The lesions of the supplied mask, numbered, on the scan's grid.",
+            "Values by lesion, measured on the scan's own grid.",
+        )
+        return self._labels_and_tables(
+            result,
+            to,
+            to.path("dseg.nii.gz", desc=NUMBERED_LESIONS),
+            names,
+            descriptions,
+            {},
+            lambda mask, maps: (lesions.columns(maps), rows_of(mask, maps)),
+            label="lesion",
+        )
+
+
+class WriteTransforms(_Writer):
+    """Publish a transform and its inverse, in ITK's formats and under fMRIPrep's names."""
+
+    def derivatives(
+        self, result: Result, to: Destination, pair: tuple[str, str], entities: dict[str, str]
+    ) -> Iterator[Derivative]:
+        for start, end in (pair, pair[::-1]):
+            file = result.files[f"{start} to {end}"].path
+            named = {**entities, "from": start, "to": end, "mode": "image"}
+            description = f"Resamples an image from the {start} space into {end}."
+            sidecar = {"Description": description, **describe_steps(result.steps)}
+            yield Derivative(
+                derivative_path(named, f"xfm{Path(file).suffix}"), file, sidecar, result.sources
             )

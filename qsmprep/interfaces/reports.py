@@ -1,98 +1,94 @@
 """The quality measures and figures of one acquisition."""
 
 import hashlib
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from nipype.interfaces.base import File, TraitedSpec, traits
-
 from qsmprep.core.labels.nuclei import Nucleus
 from qsmprep.core.numerics.threads import together
-from qsmprep.core.regions import Placement
-from qsmprep.core.types import Decision
-from qsmprep.derivatives.names import derivative_path
-from qsmprep.derivatives.quality import FigureFile, Quality
+from qsmprep.derivatives.quality import FigureFile
+from qsmprep.derivatives.writing import Destination
 from qsmprep.files.atomic import publish
 from qsmprep.files.images import load, load_mask
 from qsmprep.files.volumes import load_labels
-from qsmprep.interfaces.base import EchoesInputSpec, Interface
-from qsmprep.methods.results import Result
-from qsmprep.reports.maps import Maps, MethodMaps
+from qsmprep.interfaces.base import Task
+from qsmprep.interfaces.step_files import load_echoes
+from qsmprep.methods.results import Result, Written, by_method
+from qsmprep.reports.maps import Maps, MethodMaps, Shown
 
 
-class _InspectAcquisitionInputSpec(EchoesInputSpec):
-    output_dir = traits.Str(mandatory=True, desc="the derivative dataset")
-    entities = traits.Dict(traits.Str, traits.Str, mandatory=True, desc="of the acquisition")
-    mask = File(exists=True, mandatory=True, desc="of the brain, or of all signal")
-    mask_kind = traits.Enum("brain", "signal", usedefault=True)
-    r2star = traits.Either(None, File(exists=True), desc="in 1/s")
-    decisions = traits.List(traits.Dict, desc="what was concluded about the input")
-    labels = traits.Either(None, File(exists=True), desc="an atlas on the scan's grid")
-    label_names = traits.Dict(traits.Str, traits.Str, desc="by index")
-    nuclei = traits.Dict(traits.Int, traits.Instance(Nucleus), usedefault=True)
-    placements = traits.Dict(traits.Int, traits.Instance(Placement), usedefault=True)
-    lesions = File(exists=True, desc="numbered, on the scan's grid")
-    reference_region = File(exists=True, desc="unless it is the whole brain")
-    results = traits.List(traits.Instance(Result), mandatory=True, desc="of each method")
-
-
-class _InspectAcquisitionOutputSpec(TraitedSpec):
-    written = traits.Dict(traits.Str, traits.Str, desc="SHA-256 by path in the output folder")
-    quality = traits.Instance(Quality)
-
-
-class InspectAcquisition(Interface):
+class InspectAcquisition(Task):
     """Measure quality and draw figures, and publish both for the report."""
 
-    input_spec = _InspectAcquisitionInputSpec
-    output_spec = _InspectAcquisitionOutputSpec
     _always_run = True  # the cache cannot tell whether the published files are still there
 
-    def _compute(self, folder: Path) -> dict[str, Any]:
+    def work(
+        self,
+        result: Result,
+        folder: Path,
+        *,
+        to: Destination,
+        label_names: dict[int, str],
+        nuclei: dict[int, Nucleus],
+    ) -> Result:
         from qsmprep.reports.assessment import assess
 
-        maps, entities = self._load(), self.inputs.entities
+        maps = _load(*by_method(self.inputs.history), label_names, nuclei)
         # Each is mostly serial NumPy, so the two share the cores.
         assessed, drawn = together(partial(assess, maps), partial(_draw, maps))
         contents, figures = {}, []
         for kind, method, data, ending in drawn:
-            named = {**entities, "desc": kind}
-            path = derivative_path(named, ending, folder="figures", method=method or "default")
-            contents[path] = data
+            path = to.path(ending, method, "figures", desc=kind)
+            contents[path] = data, method
             figures.append(FigureFile(kind, method, path))
         quality = replace(assessed, figures=figures)
-        contents[derivative_path({**entities, "desc": "quality"}, "stats.json")] = (
-            quality.to_bytes()
-        )
-        for path, data in contents.items():
-            publish({Path(self.inputs.output_dir, path): data})
-        written = {path: hashlib.sha256(data).hexdigest() for path, data in contents.items()}
-        return {"written": written, "quality": quality}
+        contents[to.path("stats.json", desc="quality")] = quality.to_bytes(), None
+        written = {}
+        for path, (data, method) in contents.items():
+            publish({to.output_dir / path: data})
+            written[path] = Written(hashlib.sha256(data).hexdigest(), method)
+        return Result(values={"quality": quality}, written=written)
 
-    def _load(self) -> Maps:
-        inputs = self.inputs
-        echoes, geometry = self._load_echoes()
-        r2star, labels = self._given("r2star"), self._given("labels")
-        lesions, region = self._given("lesions"), self._given("reference_region")
-        return Maps(
-            echoes,
-            geometry.grid,
-            load_mask(inputs.mask)[0],
-            tuple(map(_load_result, inputs.results)),
-            is_brain=inputs.mask_kind == "brain",
-            phase_sign=inputs.phase_sign,
-            decisions=tuple(Decision(**entry) for entry in self._given("decisions") or ()),
-            r2star=load(r2star)[0] if r2star else None,
-            labels=load_labels(labels)[0] if labels else None,
-            label_names={int(i): name for i, name in (self._given("label_names") or {}).items()},
-            nuclei=inputs.nuclei,
-            placements=inputs.placements,
-            lesions=load_labels(lesions)[0] if lesions else None,
-            reference_region=load_mask(region)[0] if region else None,
-        )
+
+def _load(
+    scan: Result, methods: dict[str, Result], names: dict[int, str], nuclei: dict[int, Nucleus]
+) -> Maps:
+    def image(result: Result, name: str, read: Any = load) -> Any:
+        return read(path)[0] if (path := result.path(name)) else None
+
+    echoes, geometry = load_echoes(scan)
+    images = ("total_field", "weights", "local_field")
+    return Maps(
+        echoes,
+        geometry.grid,
+        image(scan, "mask", load_mask),
+        tuple(
+            MethodMaps(
+                m,
+                image(own, "chi"),
+                image(own, "mask", load_mask),
+                *(image(own, name) for name in images),
+            )
+            for m, own in methods.items()
+        ),
+        tuple(
+            Shown(product, own.method, load(file.path)[0], load_mask(str(file.mask))[0])
+            for own in (scan, *methods.values())
+            for product, file in own.own_products("report")
+        ),
+        is_brain=scan.is_brain,
+        phase_sign=scan.values["phase_sign"],
+        findings=scan.findings,
+        r2star=image(scan, "r2star"),
+        labels=image(scan, "atlas", load_labels),
+        label_names=names,
+        nuclei=nuclei,
+        placements=scan.values.get("placements", {}),
+        lesions=image(scan, "lesions", load_labels),
+        reference_region=image(scan, "region", load_mask),
+    )
 
 
 def _draw(maps: Maps) -> list[tuple[str, str | None, bytes, str]]:
@@ -102,13 +98,3 @@ def _draw(maps: Maps) -> list[tuple[str, str | None, bytes, str]]:
 
     slices = [("slices", own.method, pack_slices(maps, own), "qsm.json") for own in maps.results]
     return [*((*figure, "qsm.svg") for figure in draw_figures(maps)), *slices]
-
-
-def _load_result(result: Result) -> MethodMaps:
-    names = (field.name for field in fields(MethodMaps) if field.name != "method")
-    volumes = {
-        name: load(file, np.bool_ if name.endswith("mask") else np.float32)[0]
-        for name in names
-        if (file := getattr(result, name))
-    }
-    return MethodMaps(result.method, **volumes)

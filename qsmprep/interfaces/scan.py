@@ -1,23 +1,27 @@
 """From a scan's files to clean echoes, a mask and the phase sign."""
 
-from dataclasses import asdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
+from nipype.interfaces.base import File, InputMultiObject, traits
 
-from qsmprep.core.checks.sign import decide_sign
 from qsmprep.core.contrasts.magnitude import root_sum_of_squares
 from qsmprep.core.numerics.threads import thread_map
 from qsmprep.core.physics import MHZ_PER_TESLA
+from qsmprep.derivatives.record import findings_from
 from qsmprep.errors import InputError
 from qsmprep.files.images import save, save_output
 from qsmprep.files.volumes import load_volume
-from qsmprep.interfaces.base import EchoesInputSpec, InputSpec, Interface
+from qsmprep.interfaces.base import EchoesInputSpec, InputSpec, Interface, OutputSpec, as_decisions
+from qsmprep.interfaces.step_files import load_echoes
 from qsmprep.methods.parameters import checked
-from qsmprep.methods.results import StepRecord
+from qsmprep.methods.products import MAGNITUDE, mask_product
+from qsmprep.methods.results import Result, StepRecord, WorkingFile
+from qsmprep.methods.rows import full_parameters
+from qsmprep.scans.corrections import phase_sign
 from qsmprep.scans.masks import find_mask
-from qsmprep.scans.reading import read_scan, scan_from_files
+from qsmprep.scans.reading import read_scan, scan_from_files, scan_step_record
 from qsmprep.scans.scan import InputOptions, Scan
 
 
@@ -29,16 +33,17 @@ class _ReadScanInputSpec(InputSpec):
     scan = traits.Dict(desc="a scan from a BIDS dataset, in place of the four inputs above")
     digests = traits.List(traits.Str, desc="of the files, for changes that keep the timestamp")
     options = traits.Dict(traits.Str, usedefault=True, desc="the configuration's [input] keys")
+    corrections = traits.Dict(traits.Str, usedefault=True, desc="their parameters, by step")
 
 
-class _ReadScanOutputSpec(TraitedSpec):
+class _ReadScanOutputSpec(OutputSpec):
     magnitude = File(exists=True, desc="all echoes")
     phase = File(exists=True, desc="all echoes, in radians, corrected")
     combined_magnitude = File(exists=True, desc="the root sum of squares over echoes")
     echo_times = traits.List(traits.Float, desc="in seconds, rising")
     imaging_frequency = traits.Float(desc="in MHz")
     metadata = traits.Dict(desc="the scan's facts, under their BIDS names")
-    decisions = traits.List(traits.Dict, desc="what was concluded about the input")
+    decisions = traits.List(traits.Dict, desc="the findings about the input")
 
 
 class ReadScan(Interface):
@@ -47,28 +52,41 @@ class ReadScan(Interface):
     input_spec = _ReadScanInputSpec
     output_spec = _ReadScanOutputSpec
 
-    def _compute(self, folder: Path) -> dict[str, Any]:
+    def _compute(self, result: Result, folder: Path) -> Result:
         options = InputOptions(**checked(InputOptions, self.inputs.options, "The input section"))
         scan = self._scan(options)
-        reading = read_scan(scan, options)
+        reading = read_scan(scan, options, self.inputs.corrections)
         echoes, geometry = reading.echoes, reading.geometry
         volumes = {"magnitude": echoes.magnitude, "phase": echoes.phase}
-        files = thread_map(lambda key: save(volumes[key], geometry, folder / f"{key}.nii"), volumes)
-        combined = root_sum_of_squares(echoes.magnitude)
+        paths = thread_map(lambda key: save(volumes[key], geometry, folder / f"{key}.nii"), volumes)
+        files = {
+            f"echo_{name}s": WorkingFile(path) for name, path in zip(volumes, paths, strict=True)
+        }
         carried = ("Manufacturer", "MagneticFieldStrength", "MRAcquisitionType", "SliceThickness")
-        return dict(zip(volumes, files, strict=True)) | {
-            "combined_magnitude": save_output(combined, geometry, folder / "combined.nii"),
-            "echo_times": list(echoes.times_s),
-            "imaging_frequency": echoes.frequency_mhz,
-            "decisions": [asdict(decision) for decision in reading.decisions],
-            "metadata": {
-                **{key: scan.metadata[key] for key in carried if scan.metadata.get(key)},
-                "ImagingFrequency": echoes.frequency_mhz,
-                "EchoTime": list(echoes.times_s),
-                "Shape": list(geometry.shape),
-                "VoxelSize": geometry.stored_voxel_mm,
-                "B0Direction": geometry.stored_b0,
-            },
+        facts = {
+            **{key: scan.metadata[key] for key in carried if scan.metadata.get(key)},
+            "ImagingFrequency": echoes.frequency_mhz,
+            "EchoTime": list(echoes.times_s),
+            "Shape": list(geometry.shape),
+            "VoxelSize": geometry.stored_voxel_mm,
+            "B0Direction": geometry.stored_b0,
+        }
+        result = result.aside(scan=facts, findings=tuple(reading.findings))
+        result = result.after(*reading.steps, **files)
+        path = save_output(root_sum_of_squares(echoes.magnitude), geometry, folder / "combined.nii")
+        done = StepRecord("magnitude", "The echoes were combined by their root sum of squares")
+        combined = result.after(done, magnitude=WorkingFile(path, None, MAGNITUDE, is_shared=True))
+        return replace(combined, steps=result.steps)
+
+    def _ports(self, result: Result) -> dict[str, Any]:
+        return {
+            "magnitude": result.path("echo_magnitudes"),
+            "phase": result.path("echo_phases"),
+            "combined_magnitude": result.path("magnitude"),
+            "echo_times": result.scan["EchoTime"],
+            "imaging_frequency": result.scan["ImagingFrequency"],
+            "metadata": result.scan,
+            "decisions": as_decisions(result.findings),
         }
 
     def _scan(self, options: InputOptions) -> Scan:
@@ -92,7 +110,7 @@ class _MakeMaskInputSpec(EchoesInputSpec):
     given_digest = traits.Str(desc="of that file, for changes that keep the timestamp")
 
 
-class _MakeMaskOutputSpec(TraitedSpec):
+class _MakeMaskOutputSpec(OutputSpec):
     mask = File(exists=True)
     entry = traits.Instance(StepRecord, desc="how the mask was made")
     decisions = traits.List(traits.Dict, desc="what the user should know of it")
@@ -104,15 +122,24 @@ class MakeMask(Interface):
     input_spec = _MakeMaskInputSpec
     output_spec = _MakeMaskOutputSpec
 
-    def _compute(self, folder: Path) -> dict[str, Any]:
-        echoes, geometry = self._load_echoes()
+    def _compute(self, result: Result, folder: Path) -> Result:
+        echoes, geometry = load_echoes(result)
         inputs, given = self.inputs, self._given("given_mask")
-        mask, done, decisions = find_mask(echoes, geometry, inputs.kind, inputs.parameters, given)
-        return {
-            "mask": save(mask, geometry, folder / "mask.nii"),
-            "entry": done,
-            "decisions": [asdict(decision) for decision in decisions],
-        }
+        mask, done, self._findings = find_mask(
+            echoes, geometry, inputs.kind, inputs.parameters, given
+        )
+        file = WorkingFile(save(mask, geometry, folder / "mask.nii"))
+        result = result.with_values(mask_kind=inputs.kind)
+        if "mask" in result.files:  # a method's own mask, beside the scan's
+            others = tuple(own for own in result.steps if own.stage != "mask")
+            return replace(result, steps=others).after(done, mask=file)
+        product = mask_product(inputs.kind)
+        files = {"mask": file, product.name: replace(file, product=product, is_shared=True)}
+        return replace(result, findings=(*result.findings, *self._findings)).after(done, **files)
+
+    def _ports(self, result: Result) -> dict[str, Any]:
+        findings = as_decisions(self._findings)
+        return {"mask": result.path("mask"), "entry": result.steps[-1], "decisions": findings}
 
 
 class _CheckSignInputSpec(EchoesInputSpec):
@@ -124,7 +151,7 @@ class _CheckSignInputSpec(EchoesInputSpec):
     mask_decisions = traits.List(traits.Dict, usedefault=True)
 
 
-class _CheckSignOutputSpec(TraitedSpec):
+class _CheckSignOutputSpec(OutputSpec):
     phase_sign = traits.Enum(1, -1, desc="makes the phase of iron positive")
     decisions = traits.List(traits.Dict, desc="those given, and this one")
 
@@ -135,18 +162,20 @@ class CheckSign(Interface):
     input_spec = _CheckSignInputSpec
     output_spec = _CheckSignOutputSpec
 
-    def _compute(self, folder: Path) -> dict[str, Any]:
+    def _compute(self, result: Result, folder: Path) -> Result:
         inputs = self.inputs
-        echoes, geometry = self._load_echoes()
+        echoes, geometry = load_echoes(result)
         mask = load_volume(inputs.mask, geometry, "mask", bool)
-        vendor = inputs.metadata.get("Manufacturer")
-        sign, decision = decide_sign(
-            echoes,
-            mask,
-            geometry.grid,
-            vendor,
-            inputs.requested,
-            is_brain=inputs.mask_kind == "brain",
-        )
-        decisions = [*inputs.scan_decisions, *inputs.mask_decisions, asdict(decision)]
-        return {"phase_sign": sign, "decisions": decisions}
+        used = full_parameters("phase-sign", inputs.parameters)
+        about = (result.scan.get("Manufacturer"), inputs.requested, result.is_brain)
+        sign, finding = phase_sign(echoes, mask, geometry.grid, *about, **used)
+        given = findings_from([*inputs.scan_decisions, *inputs.mask_decisions])
+        result = replace(result, findings=(*dict.fromkeys([*result.findings, *given]), finding))
+        done = scan_step_record("phase-sign", used, has_changed=sign < 0)
+        return result.after(done).with_values(phase_sign=sign)
+
+    def _ports(self, result: Result) -> dict[str, Any]:
+        return {
+            "phase_sign": result.values["phase_sign"],
+            "decisions": as_decisions(result.findings),
+        }

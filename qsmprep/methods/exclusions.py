@@ -1,30 +1,29 @@
 """The voxels of a mask that get no value, and the words for them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from qsmprep.core.findings import Finding
 from qsmprep.core.numerics.sampling import lattice
 from qsmprep.core.reliability.rim import without_shifted_rim
 from qsmprep.core.reliability.rough_tissue import without_rough_tissue
 from qsmprep.core.reliability.strong_sources import StrongSource, find_strong_sources
 from qsmprep.core.tissue import tissue_in
-from qsmprep.core.types import Decision, Estimate, Grid, Mask, Volume
+from qsmprep.core.types import Grid, Mask, Volume
+from qsmprep.methods.brain_size import BrainSize
+from qsmprep.methods.declarations import Step
+from qsmprep.methods.results import StepRecord
 
-FITTING_AIR = ("forward-fit", "differential")  # these model the whole object, voids and all
-TRIMMING_RIM = ("vsharp",)  # the other steps define their own surface
-
-_TOPIC = "strong sources"
 _SMALLEST_HUMAN = 0.6  # as a size factor
 _MOST_SIGNAL_IN_A_BRAIN = 0.85  # a mask that holds more of the scan's signal has no scalp round it
 # Beyond this share of the mask, the reference is no longer the whole brain's.
 _RUINOUS_SHARE = 0.1
 _NAMED_SOURCES = 4
 _DISTINCT_SHARE = 0.9
-_FOREIGN = {"rough_tissue_share": without_rough_tissue, "shifted_rim_share": without_shifted_rim}
 _MUCH_ROUGH = 0.03  # the skull base and the venous sinuses make a third of this in a good mask
-_MOST_FOREIGN = 0.4  # beyond this the mask is all surface, or the field is not in ppm
+_MOST_TRIMMED = 0.4  # beyond this the mask is all surface, or the field is not in ppm
 _KINDS = {
     "lead": "a metal lead or a like implant",
     "void": "metal (an implant or a clip), air, or a bleed that left no signal",
@@ -34,7 +33,65 @@ _VOID_IN_A_BODY = "air, bone or metal"  # the shape tells nothing: ribs and bowe
 _SIDES = (("lower", "upper"), ("back", "front"), ("left", "right"))
 
 
-def valued(field: Volume, mask: Mask) -> Mask:
+def exclude(
+    step: Step,
+    data: Mapping[str, Any],
+    size: BrainSize,
+    as_published: bool,
+    *,
+    enabled: bool = True,
+    strong_sources: bool = True,
+    rough_tissue: bool = True,
+    shifted_rim: bool = True,
+) -> tuple[Mask, StepRecord | None]:
+    """Take the voxels without a usable field from the mask, before a step that would use them.
+
+    Parameters
+    ----------
+    enabled
+        If false, the default method gives every voxel of the mask a value: none of these is left
+        out, and `vsharp` keeps its unreliable surface too. What is left in is still warned of.
+    strong_sources
+        Leave out metal, air and voids with the phase that they spoil, before the phase is used.
+    rough_tissue
+        Before `vsharp`, leave out tissue at the surface whose field is too rough for brain.
+    shifted_rim
+        Before `vsharp`, leave out a surface whose field does not continue that inside.
+    """
+    mask, found, sentence = data["mask"], {}, ""
+    if step.takes == "phase" and not step.models_air:
+        kept_because = "The method was run as published" if as_published else ""
+        if not (enabled and strong_sources):
+            kept_because = "The exclusions are switched off"
+        mask, findings = _without_strong_sources(data, size, kept_because)
+        if mask is not data["mask"]:
+            sentence = "Voxels spoiled by metal or air were left out, with a margin"
+    elif step.trims_surface:
+        whole = np.count_nonzero(mask)
+
+        def trimmed(trim: Callable[..., Mask]) -> tuple[Mask, float]:
+            kept = trim(data["field"], mask, size.grid)
+            return kept, round(float((np.count_nonzero(mask) - np.count_nonzero(kept)) / whole), 4)
+
+        found = {"rough_tissue_share": 0.0, "shifted_rim_share": 0.0}
+        kept, share = trimmed(without_rough_tissue)
+        goes = enabled and rough_tissue and share < _MOST_TRIMMED and data.get("is_brain", True)
+        findings = [_rough_tissue(share, stays=not goes)] if share > _MUCH_ROUGH else []
+        if goes:
+            mask, found["rough_tissue_share"] = kept, share
+        if enabled and shifted_rim and (rim := trimmed(without_shifted_rim))[1] < _MOST_TRIMMED:
+            mask, found["shifted_rim_share"] = rim
+        if any(found.values()):
+            sentence = (
+                "Surface voxels whose field was rough, or did not continue that inside, were "
+                "left out"
+            )
+    else:
+        return mask, None
+    return mask, StepRecord("exclusions", sentence, (), {}, found, (*findings,), "exclusion")
+
+
+def where_measured(field: Volume, mask: Mask) -> Mask:
     """The mask without the voxels where a total field is 0 because it has no value.
 
     A measured field hardly ever repeats a value. In one that does, such as a field of whole
@@ -49,18 +106,18 @@ def valued(field: Volume, mask: Mask) -> Mask:
     return kept if np.unique(values).size > _DISTINCT_SHARE * values.size else mask
 
 
-def without_strong_sources(
-    data: Mapping[str, Any], factor: float, *, only_name: bool
-) -> tuple[Mask, list[Decision]]:
+def _without_strong_sources(
+    data: Mapping[str, Any], size: BrainSize, kept_because: str
+) -> tuple[Mask, list[Finding]]:
     """The mask of a step's data without metal and air, and a warning if there was any."""
-    echoes, mask, grid = data["echoes"], data["mask"], data["grid"]
+    echoes, mask, grid = data["echoes"], data["mask"], size.grid
     some = lattice(mask.shape)
     tissue = tissue_in(echoes.magnitude[0], some)
     has_scalp = np.count_nonzero(tissue & mask[some]) < _MOST_SIGNAL_IN_A_BRAIN * tissue.sum()
     is_brain = data.get("is_brain", True)
     in_a_head = bool(has_scalp and is_brain)
     sources, kept = find_strong_sources(
-        echoes, mask, grid, outside_too=in_a_head and factor >= _SMALLEST_HUMAN
+        echoes, mask, grid, outside_too=in_a_head and size.factor >= _SMALLEST_HUMAN
     )
     if not sources or not kept.any():
         return mask, []
@@ -75,13 +132,13 @@ def without_strong_sources(
     )
     if len(places) > _NAMED_SOURCES:
         named += f"; and {len(places) - _NAMED_SOURCES} more"
-    if only_name:
+    if kept_because:
         warning = (
-            f"The field shows {named}. The method was run as published, with the spoiled voxels "
-            "left in, and their field spreads through the map. Use the default method."
+            f"The field shows {named}. {kept_because}, with the spoiled voxels left in, and their "
+            "field spreads through the map. Use the default method with its exclusions."
         )
         return mask, [
-            Decision(_TOPIC, f"{len(places)} left in", {"sources": places}, warning, True)
+            Finding("strong-sources", f"{len(places)} left in", {"sources": places}, warning, True)
         ]
     share = float(1 - np.count_nonzero(kept) / np.count_nonzero(mask))
     is_ruinous = share > _RUINOUS_SHARE
@@ -96,7 +153,9 @@ def without_strong_sources(
         f"it, so {gap} has no value. {advice}"
     )
     evidence = {"sources": places, "excluded_share": round(share, 4)}
-    return kept, [Decision(_TOPIC, f"{len(places)} left out", evidence, warning, is_ruinous)]
+    return kept, [
+        Finding("strong-sources", f"{len(places)} left out", evidence, warning, is_ruinous)
+    ]
 
 
 def _place(
@@ -122,25 +181,7 @@ def _in_words(place: Mapping[str, Any]) -> str:
     return words
 
 
-def without_foreign_tissue(
-    data: Mapping[str, Any],
-) -> tuple[Mask, dict[str, float], list[Decision]]:
-    """The mask without rough tissue and an off-resonant surface, their shares, and any warning."""
-    mask, shares = data["mask"], dict.fromkeys(_FOREIGN, 0.0)
-    whole, decisions = np.count_nonzero(mask), []
-    for name, trim in _FOREIGN.items():
-        kept = trim(data["field"], mask, data["grid"])
-        share = round(float((np.count_nonzero(mask) - np.count_nonzero(kept)) / whole), 4)
-        is_rough = trim is without_rough_tissue
-        stays = share >= _MOST_FOREIGN or (is_rough and not data.get("is_brain", True))
-        if is_rough and share > _MUCH_ROUGH:
-            decisions.append(_rough_tissue(share, stays))
-        if not stays:
-            mask, shares[name] = kept, share
-    return mask, shares, decisions
-
-
-def _rough_tissue(share: float, stays: bool) -> Decision:
+def _rough_tissue(share: float, stays: bool) -> Finding:
     if stays:
         advice = (
             "qsmprep does not separate water from fat, so values in and near such tissue are "
@@ -157,16 +198,4 @@ def _rough_tissue(share: float, stays: bool) -> Decision:
     )
     outcome = "left in" if stays else "left out"
     evidence = {"rough_tissue_share": share}
-    return Decision("rough tissue", outcome, evidence, warning, do_not_use=stays)
-
-
-def sentences(estimate: Estimate) -> list[str]:
-    """For the methods text."""
-    done = []
-    if any("excluded_share" in decision.evidence for decision in estimate.decisions):
-        done.append("Voxels spoiled by metal or air were left out, with a margin")
-    if any(map(estimate.found.get, _FOREIGN)):
-        done.append(
-            "Surface voxels whose field was rough, or did not continue that inside, were left out"
-        )
-    return done
+    return Finding("rough-tissue", outcome, evidence, warning, do_not_use=stays)

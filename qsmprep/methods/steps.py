@@ -1,104 +1,170 @@
-"""Running a row of the table."""
+"""Running a step of a chain, or one that makes a further map. All front ends come here."""
 
 import inspect
-from collections.abc import Callable, Mapping
-from dataclasses import replace
-from importlib import import_module
+import json
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from traceback import extract_tb
 from typing import Any
 
 import numpy as np
 
-from qsmprep.core.types import Decision, Estimate
-from qsmprep.errors import InputError, SetupError, suggest
-from qsmprep.methods.parameters import checked, defaults_of
+from qsmprep.core.findings import Finding
+from qsmprep.core.phase.noise import field_weights
+from qsmprep.core.types import Estimate, Volume
+from qsmprep.errors import InputError, QsmprepError
+from qsmprep.methods.brain_size import BrainSize
+from qsmprep.methods.declarations import Step
+from qsmprep.methods.exclusions import exclude, where_measured
+from qsmprep.methods.plugins import PluginError, describe
 from qsmprep.methods.published import is_published
 from qsmprep.methods.results import StepRecord
-from qsmprep.methods.table import AUXILIARY, STEPS, Stage, Step, steps_of
+from qsmprep.methods.rows import data_needed, full_parameters, function_of, step_named
 
 
-def step_named(name: str, stage: Stage) -> Step:
-    if name not in steps_of(stage):
-        raise SetupError(f"There is no {stage} step '{name}'. {suggest(name, steps_of(stage))}")
-    return STEPS[name]
+@dataclass(frozen=True)
+class Outcome(Estimate):
+    """A step's estimate, with its record last; before it may stand that of the exclusions."""
+
+    records: tuple[StepRecord, ...] = ()
 
 
-def function_of(name: str) -> Callable[..., Any]:
-    functions = {**AUXILIARY, **{step.name: step.function for step in STEPS.values()}}
-    if name not in functions:
-        raise SetupError(f"There is no step '{name}'. {suggest(name, functions)}")
-    module, _, attribute = functions[name].partition(":")
-    return getattr(import_module(f"qsmprep.core.{module}"), attribute)
+def run_step(
+    step: str | Step,
+    data: Mapping[str, Any],
+    parameters: Mapping[str, Any],
+    *,
+    adult_lengths: Collection[str] = (),
+    exclusions: Mapping[str, Any] | None = None,
+) -> Outcome:
+    """Call a step with the data that it names.
 
-
-def data_needed(name: str) -> list[str]:
-    """The names of the data that a step's function takes."""
-    arguments = inspect.signature(function_of(name)).parameters.values()
-    return [argument.name for argument in arguments if argument.kind is not argument.KEYWORD_ONLY]
-
-
-def full_parameters(name: str, given: Mapping[str, Any]) -> dict[str, Any]:
-    """All of a step's parameters: its defaults, under the given values once they are checked."""
-    function = function_of(name)
-    return defaults_of(function) | checked(function, given, f"The step '{name}'")
-
-
-def run_step(name: str, data: Mapping[str, Any], parameters: Mapping[str, Any]) -> Estimate:
-    """Call a step with the data that it names; what is absent from ``data`` is None.
-
-    Every front end comes through here, so this is where lengths are made to follow the brain's
-    size, and where voxels without a usable field leave the mask.
+    A length among the ``parameters`` is in true millimetres, unless ``adult_lengths`` names it.
+    ``exclusions`` are the parameters of that step, which precedes those of a chain.
     """
-    # Late, since checking a recipe must not load Numba.
-    from qsmprep.methods import exclusions
-    from qsmprep.methods.scale import Scale
+    row, data = step_named(step), dict(data)
+    asked = full_parameters(row, parameters)
+    asked.pop("enabled", None)
+    if row.is_in_chain and row.takes == "total field":
+        data["mask"] = where_measured(data["field"], data["mask"])
+    as_published, size = is_published(row.name, asked), BrainSize(1.0, data["grid"])
+    if row.is_in_chain or row.follows_brain_size:
+        size = BrainSize.of(data["mask"], data["grid"])
+    records, overruled = [], dict[str, Any]()
+    if row.is_in_chain:
+        excluding = full_parameters("exclusions", exclusions or {})
+        data["mask"], excluded = exclude(row, data, size, as_published, **excluding)
+        records += [replace(excluded, parameters=excluding)] if excluded else []
+        overruled |= {} if excluding["enabled"] else row.without_exclusions
 
-    row, data, parameters = STEPS[name], dict(data), full_parameters(name, parameters)
-    if row.takes == "total field":
-        data["mask"] = exclusions.valued(data["field"], data["mask"])
-    brain, as_published = Scale.of(data["mask"], data["grid"]), is_published(name, parameters)
-    # A paper's constants are in true millimetres, and forward-fit's object is no brain.
-    scale = Scale(1.0, data["grid"]) if as_published or name == "forward-fit" else brain
-    data["grid"] = scale.grid
-    excluded: list[Decision] = []
-    found: dict[str, float] = {}
-    if row.takes == "phase" and name not in exclusions.FITTING_AIR:
-        data["mask"], excluded = exclusions.without_strong_sources(
-            data | {"grid": brain.grid}, brain.factor, only_name=as_published
-        )
-    if name in exclusions.TRIMMING_RIM:
-        data["mask"], found, excluded = exclusions.without_foreign_tissue(data)
+    if as_published or not row.follows_brain_size:  # a paper's constants are in true millimetres
+        size = BrainSize(1.0, data["grid"])
+    used = size.on_grid(asked | overruled, (parameters.keys() & asked) - set(adult_lengths))
+    estimate = _call(row, data | {"grid": size.grid}, used)
+    found = overruled | estimate.found
+    found = size.found(used, found) if row.follows_brain_size else found
+    records.append(_record(row, asked, replace(estimate, found=found), data.get("is_brain", False)))
 
-    arguments = {key: data.get(key) for key in data_needed(name)}
-    used = scale.parameters(name, parameters, defaults_of(function_of(name)))
-    estimate: Estimate = function_of(name)(**arguments, **used)
-    if not np.isfinite(estimate.values).all():
+    def affecting_its_products(finding: Finding) -> Finding:
+        return replace(finding, products=finding.products or tuple(p.name for p in row.makes))
+
+    records = [replace(r, findings=tuple(map(affecting_its_products, r.findings))) for r in records]
+    findings = tuple(finding for done in records for finding in done.findings)
+    return replace(Outcome(**vars(estimate)), found=found, findings=findings, records=(*records,))
+
+
+def _call(row: Step, data: Mapping[str, Any], parameters: Mapping[str, Any]) -> Estimate:
+    arguments = {
+        name: data.get(name) for name, needed in data_needed(row).items() if needed or name in data
+    }
+    if callable(row.function):
+        estimate = _call_users_code(row, arguments, parameters, data)
+    else:
+        estimate = _as_estimate(function_of(row)(**arguments, **parameters), data["mask"])
+    if not all(np.isfinite(own).all() for own in (estimate.values, *estimate.others.values())):
         raise InputError(
-            f"The step '{name}' diverged. Check that the mask holds only tissue with signal, "
+            f"The step '{row.name}' diverged. Check that the mask holds only tissue with signal, "
             "and any parameters that you set for the step."
         )
-    decisions = (*excluded, *estimate.decisions)
-    return replace(estimate, found=scale.found(used, found | estimate.found), decisions=decisions)
+    return estimate
 
 
-def record_step(name: str, parameters: Mapping[str, Any], estimate: Estimate) -> StepRecord:
+def _as_estimate(given: Any, mask: Any) -> Estimate:
+    if isinstance(given, Estimate):
+        return given
+    return Estimate(*given) if isinstance(given, tuple) else Estimate(given, mask)
+
+
+def _call_users_code(
+    row: Step, arguments: dict[str, Any], parameters: Mapping[str, Any], data: Mapping[str, Any]
+) -> Estimate:
+    """It gets copies to work in, and what it returns is held to all that later steps assume."""
+    who = f"The step '{row.name}'{f' of {row.origin}' * bool(row.origin)}"
+    if unset := [name for name, value in parameters.items() if value is inspect.Parameter.empty]:
+        raise PluginError(f"{who} has no default for '{unset[0]}'. Set that parameter.")
+    copies = {k: np.array(v) if isinstance(v, np.ndarray) else v for k, v in arguments.items()}
+    try:
+        given = function_of(row)(**copies, **parameters)
+    except (Exception, SystemExit) as error:
+        # In a user's own program, the error and its traceback are the most useful as they are.
+        if not row.origin or isinstance(error, QsmprepError | MemoryError):
+            raise
+        place = extract_tb(error.__traceback__)[-1]
+        raise PluginError(
+            f"{who} failed at {place.filename}, line {place.lineno}: {describe(error)}. Report it "
+            "to that plug-in's authors; the log has the traceback."
+        ) from error
+
+    def volume(values: Any, what: str) -> Volume:
+        values = np.asarray(values)
+        if values.shape != data["mask"].shape or values.dtype.kind not in "biuf":
+            raise PluginError(
+                f"{who} gave {what} of shape {values.shape} and type {values.dtype}. It must "
+                f"return real numbers in the shape of its mask, {data['mask'].shape}."
+            )
+        return values.astype(np.float32)
+
+    estimate = _as_estimate(given, data["mask"])
+    mask = (volume(estimate.mask, "a mask") > 0) & data["mask"]
+
+    def masked(values: Any, what: str) -> Volume:
+        return np.where(mask, volume(values, what), np.float32(0))
+
+    values = masked(estimate.values, "a result")
+    if row.is_in_chain and not values.any():
+        raise PluginError(f"{who} gave no value other than 0 inside its mask.")
+    weights = None if estimate.weights is None else masked(estimate.weights, "weights")
+    if weights is None and row.is_in_chain and row.takes == "phase":
+        weights = field_weights(data["echoes"], mask, data["grid"])
+    others = {p.name: masked(estimate.others.get(p.name), f"a '{p.name}'") for p in row.makes[1:]}
+    findings = tuple(replace(own, evidence=_plain(own.evidence)) for own in estimate.findings)
+    found, words = _plain(estimate.found), (estimate.sentence, estimate.citations)
+    return Estimate(values, mask, weights, found, others, findings, *words)
+
+
+def _plain(values: dict[str, Any]) -> dict[str, Any]:
+    """As JSON would hold them."""
+    text = json.dumps(values, default=lambda v: v.tolist() if hasattr(v, "dtype") else str(v))
+    return json.loads(text, parse_constant=lambda _: None)
+
+
+def _record(row: Step, asked: dict[str, Any], estimate: Estimate, is_brain: bool) -> StepRecord:
     """What a step did, in its own words where it has any, and else in its row's."""
-    from qsmprep.methods import exclusions
-
-    row, used = STEPS[name], full_parameters(name, parameters)
     values = {
-        k: f"{v:.3g}" if isinstance(v, float) else v for k, v in (used | estimate.found).items()
+        k: f"{v:.3g}" if isinstance(v, float) else v for k, v in (asked | estimate.found).items()
     }
-    warned = (Decision(name, "done, with a warning", warning=text) for text in estimate.warnings)
-    sentences = [estimate.sentence or row.sentence.format_map(values)]
-    sentences += exclusions.sentences(estimate)
+    try:
+        sentence = estimate.sentence or row.sentence.format_map(values)
+    except (LookupError, ValueError):  # a plug-in's braces may be no fields
+        sentence = row.sentence
+    if row.origin:
+        sentence += f" (plug-in {row.origin})"
     if (factor := estimate.found.get("size_factor", 1)) != 1:
-        sentences.append(f"This step's own lengths were scaled by {factor:g}, to the mask's size")
+        sentence += f". This step's own lengths were scaled by {factor:g}, to the mask's size"
+    findings = estimate.findings
+    if is_brain and row.warning_in_a_brain:
+        findings += (Finding("unfit-method", "run on a brain", {}, row.warning_in_a_brain, True),)
+    cited = row.citations if estimate.citations is None else estimate.citations
     return StepRecord(
-        name,
-        ". ".join(sentences),
-        row.citations if estimate.citations is None else estimate.citations,
-        used,
-        estimate.found,
-        (*estimate.decisions, *warned),
-        row.gives,
+        row.name, sentence, cited, asked, estimate.found, findings, row.stage, row.origin
     )

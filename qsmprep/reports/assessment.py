@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from qsmprep.core.findings import Finding
 from qsmprep.core.masking.size import human_equivalent, size_factor
 from qsmprep.core.numerics.sampling import sample_voxels
 from qsmprep.core.numerics.threads import together
@@ -13,7 +14,7 @@ from qsmprep.core.quality.dipoles import Interior
 from qsmprep.core.quality.scalp import scalp_share
 from qsmprep.core.types import Grid
 from qsmprep.derivatives.measures import METHOD_MEASURES, SCAN_MEASURES, Measure
-from qsmprep.derivatives.quality import Quality, QualityWarning, Values
+from qsmprep.derivatives.quality import Quality, Values
 from qsmprep.reports.maps import Maps, MethodMaps
 from qsmprep.reports.regions import compare_regions
 
@@ -49,13 +50,13 @@ def _measure_scan(maps: Maps, grid: Grid) -> Values:
         "r2star_median_per_s": None if r2star is None else float(np.median(r2star[*voxels])),
         "mask_volume_ml": np.count_nonzero(maps.mask) * prod(maps.grid.voxel_mm) / 1000,
         "scalp_percent": _scaled(scalp, 100),
-        "sign_evidence": _scaled(_evidence(maps, "phase sign", "score"), maps.phase_sign),
+        "sign_evidence": _scaled(_evidence(maps, "phase-sign", "score"), maps.phase_sign),
     }
 
 
-def _evidence(maps: Maps, topic: str, key: str) -> Any:
+def _evidence(maps: Maps, code: str, key: str) -> Any:
     """What was measured before the maps were made, if it was."""
-    found = (d.evidence.get(key) for d in maps.decisions if d.topic == topic)
+    found = (d.evidence.get(key) for d in maps.findings if d.code == code)
     return next((value for value in found if value is not None), None)
 
 
@@ -76,9 +77,7 @@ def _measure_method(maps: Maps, result: MethodMaps, grid: Grid) -> Values:
     return values
 
 
-def _warning(
-    measure: Measure, by_method: dict[str, Values], do_not_use: bool
-) -> QualityWarning | None:
+def _warning(measure: Measure, by_method: dict[str, Values], do_not_use: bool) -> Finding | None:
     """One warning for all methods that fail a measure at this level; the scan goes by ''."""
     failing = {
         method: measure.text(value)
@@ -92,10 +91,8 @@ def _warning(
     found = ", ".join(
         f"{text} with {method}" if len(by_method) > 1 else text for method, text in failing.items()
     )
-    finding = f"{measure.label} is {found}; expected: {measure.expected}."
-    return QualityWarning(
-        measure.name, list(filter(None, failing)), finding, measure.advice, do_not_use
-    )
+    statement = f"{measure.label} is {found}; expected: {measure.expected}"
+    return measure.finding(list(filter(None, failing)), statement, do_not_use)
 
 
 def _scaled(value: float | None, factor: float) -> float | None:

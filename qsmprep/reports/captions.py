@@ -1,6 +1,8 @@
-"""What each figure shows, and what a good one looks like, in the order of the page."""
+"""What each figure shows, and what a good one looks like. A product brings its own."""
 
 from typing import NamedTuple
+
+from qsmprep.core.products import Product
 
 
 class Caption(NamedTuple):
@@ -11,33 +13,6 @@ class Caption(NamedTuple):
 
 
 CAPTIONS = {
-    "chi": Caption(
-        "Susceptibility (χ)",
-        "Iron and veins are bright; white matter and calcium are darker. In a good map the globus "
-        "pallidus, red nucleus and substantia nigra stand out, and there are no diagonal streaks, "
-        "no broad shadows and no bright or dark rim.",
-        "Paramagnetic material (iron, air) is bright, and diamagnetic material (calcium) is dark. "
-        "In a good map uniform parts are flat, with no diagonal streaks and no broad shadows.",
-    ),
-    "paramagnetic": Caption(
-        "Paramagnetic part of χ",
-        "Mostly iron. The deep nuclei and veins should be bright, and white matter dim. A patch "
-        "that is bright both here and in the diamagnetic part is fast decay that χ does not "
-        "explain: next to air or the surface, do not trust it. Unless the methods text names an "
-        "R2 map or a spin-echo scan, R2 was not measured but assumed to follow R2*, so oedema or "
-        "any other change in R2 appears as a change in both parts.",
-        "Sources such as iron. The constants are those of brain tissue, unless you set your own. "
-        "Unless the methods text names an R2 map or a spin-echo scan, R2 was not measured but "
-        "assumed to follow R2*, so any other change in R2 appears as a change in both parts.",
-    ),
-    "diamagnetic": Caption(
-        "Diamagnetic part of χ",
-        "Mostly myelin, and calcium. Its values are negative, and are shown by their size: white "
-        "matter should be bright, and the cortex and fluid dark. The two parts add up to χ. White "
-        "matter's value also depends on the direction of its fibres.",
-        "Sources such as calcium. Its values are negative, and are shown by their size. The two "
-        "parts add up to χ.",
-    ),
     "methods": Caption(
         "The methods side by side",
         "All on one scale. They should show the same structures with a like brightness, and "
@@ -66,11 +41,6 @@ CAPTIONS = {
         "air. They should close on themselves or leave the object: a band that ends in tissue "
         "points to a bad coil combination, and no bands at all may mean filtered phase.",
     ),
-    "total": Caption(
-        "Total field",
-        "The unwrapped field. It should be smooth, and strongest near air, such as the sinuses "
-        "and the ear canals. A patch with a sharp border is an error of unwrapping.",
-    ),
     "fit": Caption(
         "Fit quality",
         "How far the phase lies from what its neighbours and the other echoes predict. A good one "
@@ -82,16 +52,10 @@ CAPTIONS = {
         "How much each voxel's field was trusted. They should be even, and low only where the "
         "signal is weak or the fit poor.",
     ),
-    "local": Caption(
-        "Local field",
-        "What is left when the field of sources outside the mask is removed. It should show fine "
-        "detail on an even grey, with no broad shading and no strong rim.",
-    ),
-    "r2star": Caption(
-        "R2*",
-        "How fast the signal decays. Iron-rich nuclei and veins are bright, and should be bright "
-        "in χ too; fluid is dark. Any brightness next to the sinuses is left over from the field "
-        "of air, and is not the tissue's.",
-        "How fast the signal decays. It is high in and around iron, calcium and air.",
-    ),
 }
+
+
+def caption_of(product: Product) -> Caption:
+    return Caption(
+        product.title, product.caption or product.description, product.caption_for_objects
+    )

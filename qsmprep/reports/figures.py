@@ -6,17 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from qsmprep.core.products import Product
 from qsmprep.core.reliability.phase_error import UNRELIABLE_RADIANS, phase_error
 from qsmprep.core.types import Grid, Mask, Volume
-from qsmprep.reports.drawing import CYCLIC, DIVERGING, GREY, HEAT, ColourScale, Panel, draw, panels
-from qsmprep.reports.maps import Maps, MethodMaps
+from qsmprep.methods.products import CHI
+from qsmprep.reports.drawing import CYCLIC, DIVERGING, HEAT, ColourScale, Panel, draw, panels
+from qsmprep.reports.maps import Maps, Shown
 from qsmprep.reports.region_figures import region_figures
 from qsmprep.reports.regions import shared_mask
 from qsmprep.reports.slices import Cut, Views
 
-# Fixed, so that one brain looks like the next and a wrong scale shows.
-_BRAIN_CHI = ColourScale(-0.1, 0.2, "ppm")
-_BRAIN_LOCAL_FIELD = ColourScale(-0.05, 0.05, "ppm")
 _METHODS_A_ROW = 4
 
 
@@ -32,10 +31,20 @@ def draw_figures(maps: Maps) -> list[Figure]:
     if not maps.results:
         return figures
     first = maps.results[0]
-    chi_scale = _BRAIN_CHI if maps.is_brain else _about_zero(first.chi, first.chi_mask, views)
+    chi_scale = _scale_of(Shown(CHI, None, first.chi, first.chi_mask), views, maps.is_brain)
+    for own in maps.shown:
+        # All methods' χ is on one scale.
+        is_chi, values = own.product.name == CHI.name, own.values
+        scale = chi_scale if is_chi else _scale_of(own, views, maps.is_brain)
+        if scale.high < scale.low:  # negative values are shown by their size
+            values, scale = -values, ColourScale(0 - scale.low, -scale.high, f"−{scale.unit}")
+        rows = [views.planes, views.series] if is_chi else [views.planes]
+        figures.append(
+            Figure(own.product.figure, own.method, _volume(values, own.mask, rows, scale))
+        )
     for result in maps.results:
-        drawn = _method_figures(maps, result, views, chi_scale)
-        figures += [Figure(kind, result.method, svg) for kind, svg in drawn]
+        if result.weights is not None:
+            figures.append(Figure("weights", result.method, _weights(result.weights, maps, views)))
     figures += [Figure(kind, None, svg) for kind, svg in region_figures(maps, chi_scale)]
     if len(maps.results) > 1:
         figures += [Figure(kind, None, svg) for kind, svg in _comparisons(maps, views, chi_scale)]
@@ -46,7 +55,7 @@ def draw_template_map(chi: Volume, grid: Grid) -> bytes:
     """A brain's map that is 0 where it has no value."""
     mask = chi != 0
     views = Views.through(mask, mask, grid, nuclei=True)
-    return _volume(chi, mask, [views.planes, views.series], _BRAIN_CHI)
+    return _volume(chi, mask, [views.planes, views.series], _fixed_scale(CHI))
 
 
 def _scan_figures(maps: Maps, views: Views) -> Iterator[tuple[str, bytes]]:
@@ -64,38 +73,32 @@ def _scan_figures(maps: Maps, views: Views) -> Iterator[tuple[str, bytes]]:
     scale = ColourScale(0, UNRELIABLE_RADIANS, "rad", HEAT)
     yield "fit", draw([panels(planes, error, maps.mask)], scale)
 
-    if maps.r2star is not None:
-        scale = ColourScale(0, _limit(2.5 * _shown(maps.r2star, maps.mask, views), 50), "1/s")
-        yield "r2star", _volume(maps.r2star, maps.mask, [planes], scale)
+
+def _weights(weights: Volume, maps: Maps, views: Views) -> bytes:
+    usual = float(np.median(_shown(weights, maps.mask, views))) or 1.0
+    row = panels(views.planes, lambda cut: cut.of(weights) / usual, maps.mask)
+    return draw([row], ColourScale(0, 1.5, "× median", HEAT))
 
 
-def _method_figures(
-    maps: Maps, result: MethodMaps, views: Views, chi_scale: ColourScale
-) -> Iterator[tuple[str, bytes]]:
-    if result.total_field is not None:
+def _fixed_scale(product: Product) -> ColourScale:
+    low, high = product.window or (0, 1)
+    return ColourScale(low, high, "ppm" if product.is_field else product.units)
+
+
+def _scale_of(own: Shown, views: Views, is_brain: bool) -> ColourScale:
+    """In a brain its window, so that one looks like the next and a wrong scale shows."""
+    scale, values = _fixed_scale(own.product), _shown(own.values, own.mask, views)
+    if (own.product.window and is_brain) or not values.size:
+        return scale
+    if own.product.is_field and not own.product.window:
         # Its constant part is the scanner's tuning, and would hide the rest.
-        shown = _shown(result.total_field, maps.mask, views)
-        middle = round(float(np.median(shown)), 1)
-        reach = _limit(shown - middle)
-        scale = ColourScale(middle - reach, middle + reach, "ppm", DIVERGING)
-        yield "total", _volume(result.total_field, maps.mask, [views.planes], scale)
-    if (weights := result.weights) is not None:
-        usual = float(np.median(_shown(weights, maps.mask, views))) or 1.0
-        row = panels(views.planes, lambda cut: cut.of(weights) / usual, maps.mask)
-        yield "weights", draw([row], ColourScale(0, 1.5, "× median", HEAT))
-    if result.local_field is not None:
-        mask = result.chi_mask if result.local_mask is None else result.local_mask
-        scale = (
-            _BRAIN_LOCAL_FIELD if maps.is_brain else _about_zero(result.local_field, mask, views)
-        )
-        yield "local", _volume(result.local_field, mask, [views.planes], scale)
-    yield "chi", _volume(result.chi, result.chi_mask, [views.planes, views.series], chi_scale)
-    if result.paramagnetic is not None and result.diamagnetic is not None:
-        rows, separated, top = [views.planes], result.separation_mask, chi_scale.high
-        scale = ColourScale(0, 0.75 * top, "ppm")
-        yield "paramagnetic", _volume(result.paramagnetic, separated, rows, scale)
-        scale = ColourScale(0, 0.375 * top, "−ppm")
-        yield "diamagnetic", _volume(-result.diamagnetic, separated, rows, scale)
+        middle = round(float(np.median(values)), 1)
+        reach = _limit(values - middle)
+        return ColourScale(middle - reach, middle + reach, scale.unit, DIVERGING)
+    if values.min() < 0 < values.max():
+        return ColourScale(-_limit(values, 99), _limit(values, 99), scale.unit)
+    reach = max(_limit(2.5 * values, 50) * bool(np.median(values)), _limit(values, 95))
+    return ColourScale(0, reach if values.max() > 0 else -reach, scale.unit)
 
 
 def _comparisons(maps: Maps, views: Views, scale: ColourScale) -> Iterator[tuple[str, bytes]]:
@@ -148,8 +151,3 @@ def _limit(values: Volume, percentile: float = 98) -> float:
         return 1.0
     rounded = np.array([1, 1.2, 1.6, 2, 3, 4, 5, 6, 8, 10]) * 10 ** np.floor(np.log10(size))
     return float(rounded[np.abs(rounded - size).argmin()])
-
-
-def _about_zero(volume: Volume, mask: Mask, views: Views) -> ColourScale:
-    reach = _limit(_shown(volume, mask, views), 99)
-    return ColourScale(-reach, reach, "ppm", GREY)

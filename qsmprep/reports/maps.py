@@ -2,10 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
+from qsmprep.core.findings import Finding
 from qsmprep.core.labels.nuclei import Nucleus
+from qsmprep.core.products import Product
 from qsmprep.core.regions import Placement
-from qsmprep.core.types import Decision, Echoes, Grid, Labels, Mask, Volume
+from qsmprep.core.types import Echoes, Grid, Labels, Mask, Volume
 
 
 @dataclass(frozen=True)
@@ -18,10 +21,15 @@ class MethodMaps:
     total_field: Volume | None = None
     weights: Volume | None = None
     local_field: Volume | None = None
-    local_mask: Mask | None = None
-    paramagnetic: Volume | None = None
-    diamagnetic: Volume | None = None
-    separation_mask: Mask | None = None
+
+
+class Shown(NamedTuple):
+    """A product that gets a figure."""
+
+    product: Product
+    method: str | None  # None if all share it
+    values: Volume
+    mask: Mask
 
 
 @dataclass(frozen=True)
@@ -30,9 +38,10 @@ class Maps:
     grid: Grid
     mask: Mask
     results: tuple[MethodMaps, ...]
+    shown: tuple[Shown, ...] = ()
     is_brain: bool = True
     phase_sign: int = 1  # what the stored phase was multiplied by
-    decisions: tuple[Decision, ...] = ()
+    findings: tuple[Finding, ...] = ()
     r2star: Volume | None = None
     labels: Labels | None = None
     label_names: Mapping[int, str] = field(default_factory=dict)

@@ -9,7 +9,6 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from qsmprep import __version__
-from qsmprep.derivatives.record import capitalised
 
 # The group's page may be written after the subjects', or never, and a subject's may be sent on
 # alone. So a subject's link to it is hidden, until this style sheet comes with the group's page.
@@ -44,6 +43,10 @@ def render(template: str, script: str, **content: Any) -> bytes:
     }
     page = environment.get_template(template).render(content)
     return page.encode(errors="backslashreplace")  # a file name need not be valid Unicode
+
+
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
 
 
 def _plain(value: Any) -> str:

@@ -10,7 +10,9 @@ from qsmprep.derivatives.measures import METHOD_MEASURES, SCAN_MEASURES
 from qsmprep.derivatives.record import record_paths
 from qsmprep.derivatives.runs import Run
 from qsmprep.files.atomic import publish
-from qsmprep.reports.captions import CAPTIONS
+from qsmprep.methods.products import CHI
+from qsmprep.methods.table import PRODUCTS
+from qsmprep.reports.captions import CAPTIONS, caption_of
 from qsmprep.reports.pages import GROUP_LINK_SHEET, GROUP_PAGE, render
 from qsmprep.reports.region_figures import REGION_CAPTIONS
 from qsmprep.reports.svg import data_uri
@@ -26,6 +28,9 @@ def write_subject_report(output_dir: Path, subject: str) -> Path:
     """Write ``sub-<label>.html`` from the records of all the subject's acquisitions."""
     label = subject.removeprefix("sub-")
     runs = [Run.load(output_dir, path) for path in record_paths(output_dir, escape(label))]
+    # qsmprep's own in the order of the table, but χ first.
+    made = {name: own for run in runs for name, own in run.record.products.items()}
+    products = [own for own in ({"chi": CHI} | PRODUCTS | made).values() if "report" in own.uses]
     page = render(
         "subject.html",
         "viewer.js",
@@ -35,7 +40,8 @@ def write_subject_report(output_dir: Path, subject: str) -> Path:
         sections=[(run, _scan_facts(run.record.scan), _pictures(run)) for run in runs],
         slices={run.record.name: _slices(run) for run in runs},
         tables={run.record.name: value_tables(run) for run in runs},
-        captions=CAPTIONS | REGION_CAPTIONS,
+        captions=CAPTIONS | REGION_CAPTIONS | {own.figure: caption_of(own) for own in products},
+        products=products,
         scan_measures=SCAN_MEASURES,
         method_measures=METHOD_MEASURES,
     )

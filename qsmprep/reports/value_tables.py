@@ -11,10 +11,11 @@ from math import floor, log10
 from statistics import median_high
 from typing import Any, NamedTuple
 
-from qsmprep.derivatives.record import MapRecord, capitalised
+from qsmprep.derivatives.record import MapRecord
 from qsmprep.derivatives.runs import Run
 from qsmprep.files.filenames import beside, split_name
 from qsmprep.files.tables import without_apostrophe
+from qsmprep.reports.pages import capitalised
 
 _MOST_COLUMNS = 12  # that fit across A4, beside the names
 _STATISTIC = re.compile(r"(.+)_(?:mean|median|sd)(_.+|)")

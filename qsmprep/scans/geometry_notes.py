@@ -5,7 +5,7 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from qsmprep.core.types import Decision
+from qsmprep.core.findings import Finding
 from qsmprep.files.geometry import Geometry
 
 _SCANNER, _ALIGNED = 1, 2  # NIfTI's codes for an affine's target
@@ -13,11 +13,11 @@ _SCANNER, _ALIGNED = 1, 2  # NIfTI's codes for an affine's target
 
 def describe_geometry(
     geometry: Geometry, image: nib.Nifti1Image, metadata: dict[str, Any]
-) -> list[Decision]:
+) -> list[Finding]:
     return [_b0_direction(geometry, image), *_slice_gaps(metadata)]
 
 
-def _b0_direction(geometry: Geometry, image: nib.Nifti1Image) -> Decision:
+def _b0_direction(geometry: Geometry, image: nib.Nifti1Image) -> Finding:
     b0 = np.array(geometry.stored_b0)
     axis = int(np.abs(b0).argmax())
     tilt = float(np.degrees(np.arccos(min(abs(b0[axis]) / np.linalg.norm(b0), 1))))
@@ -34,7 +34,7 @@ def _b0_direction(geometry: Geometry, image: nib.Nifti1Image) -> Decision:
     elif np.abs(axes.T @ axes - np.eye(3)).max() > 0.02:
         warning = f"The affine is sheared, and was treated as a rotation. {remedy}"
     evidence = {"in_voxel_axes": b0.tolist(), "tilt_degrees": round(tilt, 1)}
-    return Decision("B0 direction", f"{tilt:.1f}° from voxel axis {'ijk'[axis]}", evidence, warning)
+    return Finding("b0-direction", f"{tilt:.1f}° from voxel axis {'ijk'[axis]}", evidence, warning)
 
 
 def _degrees_from_qform(image: nib.Nifti1Image, b0: np.ndarray) -> float:
@@ -48,7 +48,7 @@ def _degrees_from_qform(image: nib.Nifti1Image, b0: np.ndarray) -> float:
     return float(np.degrees(np.arccos(min(abs(scanner_b0 @ b0) / np.linalg.norm(b0), 1))))
 
 
-def _slice_gaps(metadata: dict[str, Any]) -> list[Decision]:
+def _slice_gaps(metadata: dict[str, Any]) -> list[Finding]:
     thickness, spacing = metadata.get("SliceThickness"), metadata.get("SpacingBetweenSlices")
     if not (thickness and spacing and spacing > 1.02 * thickness):
         return []
@@ -57,4 +57,4 @@ def _slice_gaps(metadata: dict[str, Any]) -> list[Decision]:
         "which biases small structures. A 3D sequence avoids this."
     )
     evidence = {"SliceThickness": thickness, "SpacingBetweenSlices": spacing}
-    return [Decision("slice gaps", f"{spacing - thickness:.2g} mm", evidence, warning)]
+    return [Finding("slice-gaps", f"{spacing - thickness:.2g} mm", evidence, warning)]

@@ -2,42 +2,46 @@
 
 import numpy as np
 
-from qsmprep.core.checks.echo_gains import measure_gains
+from qsmprep.core.checks.echo_gains import CLEAR_NOISE_SPREAD, measure_gains
 from qsmprep.core.checks.echo_weights import weigh_echoes
-from qsmprep.core.masking.size import head_size_factor, human_equivalent
-from qsmprep.core.quality.ghosts import MOST_USABLE, Ghosts, measure_ghosts
-from qsmprep.core.types import Decision, Echoes
-from qsmprep.files.geometry import Geometry
-from qsmprep.scans.scan import InputOptions
+from qsmprep.core.findings import Finding
+from qsmprep.core.quality.ghosts import MOST_USABLE
+from qsmprep.core.ranges import OpenFraction, Positive
+from qsmprep.scans.raw_scan import RawScan
 
 _EXPORT_AGAIN = "Export all echoes with one scaling, and keep scl_slope when converting them."
 
 
-def check_magnitudes(echoes: Echoes, geometry: Geometry, options: InputOptions) -> list[Decision]:
-    ghosts = measure_ghosts(echoes)
-    scaling = [_echo_scaling(echoes, ghosts, options)] if len(echoes.times_s) > 1 else []
-    return [*scaling, _ghosts(echoes, ghosts, geometry, options)]
+def echo_scaling(
+    raw: RawScan, *, enabled: bool = True, least_spread: Positive = CLEAR_NOISE_SPREAD
+) -> Finding | None:
+    """Undo a scaling of each echo's magnitude by itself, as their noise shows it.
 
-
-def _echo_scaling(echoes: Echoes, ghosts: Ghosts | None, options: InputOptions) -> Decision:
-    topic = "scaling of echoes"
+    Parameters
+    ----------
+    least_spread
+        Where the decay looks right, the logarithms of the echoes' noise must differ by this much.
+    """
+    code, echoes, ghosts = "echo-scaling", raw.echoes, raw.ghosts
+    if len(echoes.times_s) < 2:
+        return None
     gains = measure_gains(echoes, trust_air=ghosts is None or not ghosts.fill_the_air)
     if gains is None:
-        return Decision(topic, "not tested: too few voxels have signal")
+        return Finding(code, "not tested: too few voxels have signal")
     evidence = {"signal_over_first": np.exp(gains.signal).round(3).tolist()}
     if gains.noise is not None:
         evidence["noise_over_first"] = np.exp(gains.noise).round(3).tolist()
 
-    if (factors := gains.factors) is not None:
+    if (factors := gains.factors(least_spread)) is not None:
         listing = ", ".join(f"{factor:.2f}" for factor in factors)
         finding = f"The echoes' magnitudes were scaled apart, by {listing} as their noise shows."
-        if not options.correct_echo_scaling:
-            warning = f"{finding} correct_echo_scaling is off, so R2* and T2* are wrong."
-            return Decision(topic, "found; left as configured", evidence, warning, do_not_use=True)
+        if not enabled:
+            warning = f"{finding} Its correction is off, so R2* and T2* are wrong."
+            return Finding(code, "found; left as configured", evidence, warning, do_not_use=True)
         for magnitude, factor in zip(echoes.magnitude, factors, strict=True):
             magnitude /= np.float32(factor)
         warning = f"{finding} That was undone, but R2* may be off by 1 or 2/s. {_EXPORT_AGAIN}"
-        return Decision(topic, f"divided by {listing}", evidence, warning)
+        return raw.mended(code, f"divided by {listing}", evidence, warning)
     if gains.rises or gains.bends_everywhere:
         finding = "rises from one echo to the next" if gains.rises else "does not decay evenly"
         is_ghosted = ghosts is not None and not ghosts.are_harmless
@@ -46,31 +50,37 @@ def _echo_scaling(echoes: Echoes, ghosts: Ghosts | None, options: InputOptions) 
             f"The signal {finding} throughout the object, so the magnitudes were scaled apart, or "
             f"{other}. R2* and T2* are wrong; χ suffers less. {_EXPORT_AGAIN}"
         )
-        return Decision(topic, "unequal, by unknown factors", evidence, warning, do_not_use=True)
+        return Finding(code, "unequal, by unknown factors", evidence, warning, do_not_use=True)
     if gains.in_doubt:
         warning = (
             f"The noise differs between echoes by {np.expm1(gains.noise_spread):.0%}. Unless their "
             f"bandwidths differ, the magnitudes were scaled apart and R2* is wrong. {_EXPORT_AGAIN}"
         )
-        return Decision(topic, "in doubt", evidence, warning)
-    return Decision(topic, "no sign of a difference", evidence)
+        return Finding(code, "in doubt", evidence, warning)
+    return Finding(code, "no sign of a difference", evidence)
 
 
-def _ghosts(
-    echoes: Echoes, ghosts: Ghosts | None, geometry: Geometry, options: InputOptions
-) -> Decision:
-    topic = "ghosts"
+def ghosted_echoes(
+    raw: RawScan, *, enabled: bool = True, below_weight: OpenFraction = 0.5
+) -> Finding:
+    """Give less weight to the phase of echoes that motion or breathing has spoiled.
+
+    Parameters
+    ----------
+    below_weight
+        Nothing is done unless one echo's ghosts put its weight below this.
+    """
+    code, echoes, ghosts = "ghosts", raw.echoes, raw.ghosts
     if ghosts is None:
-        return Decision(topic, "not tested: the scan shows too little air round the object")
+        return Finding(code, "not tested: the scan shows too little air round the object")
     percent = (100 * ghosts.levels).round(1).tolist()
     evidence: dict[str, object] = {"percent_of_signal": percent}
     if ghosts.are_harmless:
-        return Decision(topic, "none", evidence)
-    evidence["voxel_axis"] = axis = geometry.stored_axis(ghosts.axis)
+        return Finding(code, "none", evidence)
+    evidence["voxel_axis"] = axis = raw.geometry.stored_axis(ghosts.axis)
     outcome, weights, mended = f"along voxel axis {'ijk'[axis]}", np.ones(len(percent)), ""
-    if options.downweight_ghosted_echoes and len(percent) > 2 and ghosts.weights.min() < 0.5:
-        size = head_size_factor(echoes.magnitude[0], geometry.grid)
-        weigh_echoes(echoes, human_equivalent(geometry.grid, size), weights := ghosts.weights)
+    if enabled and len(percent) > 2 and ghosts.weights.min() < below_weight:
+        weigh_echoes(echoes, raw.adult_grid, weights := ghosts.weights)
         evidence["echo_weights"] = weights.round(2).tolist()
         outcome += "; the spoiled echoes' phase was given less weight"
         mended = " The spoiled echoes were given less weight in χ, but not in R2*."
@@ -80,4 +90,4 @@ def _ghosts(
         "the map, and if they show, repeat the scan or leave it out."
     )
     ruined = ghosts.level_in_field(echoes.times_s, weights) > MOST_USABLE
-    return Decision(topic, outcome, evidence, warning, do_not_use=ruined)
+    return (raw.mended if mended else Finding)(code, outcome, evidence, warning, ruined)

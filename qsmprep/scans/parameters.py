@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from math import isfinite, nan
 from typing import Any
 
+from qsmprep.core.findings import Finding
 from qsmprep.core.physics import MHZ_PER_TESLA
-from qsmprep.core.types import Decision
 from qsmprep.errors import InputError
 from qsmprep.scans.scan import FIELD_RANGE_T, FREQUENCY_RANGE_MHZ, InputOptions
 
@@ -41,14 +41,14 @@ def echo_times_in_seconds(value: Any, source: str) -> tuple[tuple[float, ...], b
     return tuple(round(time / 1000 if in_ms else time, 9) for time in times), in_ms
 
 
-def echo_time_decision(times_s: Sequence[float], given_in_ms: bool) -> Decision:
+def echo_time_finding(times_s: Sequence[float], given_in_ms: bool) -> Finding:
     listing = ", ".join(f"{1000 * time:g}" for time in times_s)
     warning = (
         f"EchoTime is too large to be in seconds, so it was read as milliseconds: {listing} ms. "
         "Check that, and give it in seconds."
     )
     evidence = {"seconds": list(times_s), "given_in": "ms" if given_in_ms else "s"}
-    return Decision("echo times", f"{listing} ms", evidence, warning if given_in_ms else None)
+    return Finding("echo-times", f"{listing} ms", evidence, warning if given_in_ms else None)
 
 
 def checked_frequency(frequency_mhz: Any, source: str) -> float:
@@ -63,7 +63,7 @@ def checked_frequency(frequency_mhz: Any, source: str) -> float:
 
 def decide_frequency(
     metadata: dict[str, Any], options: InputOptions, source: str
-) -> tuple[float, Decision]:
+) -> tuple[float, Finding]:
     """The proton frequency in MHz, which turns phase into ppm."""
     found: dict[str, Any] = {
         k: metadata[k] for k in ("ImagingFrequency", "MagneticFieldStrength") if k in metadata
@@ -82,7 +82,7 @@ def decide_frequency(
                 "this: check that it is meant for this scan."
             )
             break
-    return frequency, Decision("frequency", f"{frequency:g} MHz, from {origin}", found, warning)
+    return frequency, Finding("frequency", f"{frequency:g} MHz, from {origin}", found, warning)
 
 
 def _rivals(metadata: dict[str, Any], is_configured: bool) -> Iterator[tuple[float, float, str]]:

@@ -1,10 +1,13 @@
 """R2 in 1/s, read from a map or fitted to a spin-echo scan."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
+from qsmprep.core.findings import Finding
+from qsmprep.core.separation.sources import require_rate
 from qsmprep.core.separation.spin_echo import fit_r2
 from qsmprep.core.types import Estimate, Volume
 from qsmprep.errors import InputError
@@ -21,8 +24,6 @@ _UNITS: dict[Kind, dict[str, float]] = {
     "T2map": dict.fromkeys(("s", "sec", "second", "seconds"), 1.0)
     | dict.fromkeys(("ms", "msec", "millisecond", "milliseconds"), 1e-3),
 }
-# A brain's median, from a newborn's R2 at 1.5 T to a fixed specimen's R2* at 14 T.
-_PLAUSIBLE_PER_S = (2.0, 250.0)
 # A spin echo cannot measure a faster rate: such a value marks a failed fit.
 _FASTEST_R2_PER_S = 290.0
 
@@ -37,6 +38,34 @@ class R2Source:
     echo_times_s: tuple[float, ...] = ()  # of a scan: one for each volume of the files in turn
     is_3d: bool = False
     problem: str | None = None
+
+
+def r2_on_scan(r2_source: R2Source | None, r2star: Volume, geometry: Geometry) -> Estimate | None:
+    """Read or fit R2, and bring it onto the gradient echoes' grid, for source separation."""
+    if r2_source is None:
+        return None
+    r2, own = read_r2(r2_source)
+    aligned, alignment = register_r2(r2.values, own, r2star, geometry)
+    names = [Path(file).name for file in r2_source.files]
+    moved = ", and rigidly registered to R2*" if "matrix" in alignment.evidence else ""
+    return replace(
+        r2,
+        values=aligned,
+        mask=aligned > 0,
+        found={"kind": r2_source.kind, "files": names, **r2.found, **alignment.evidence},
+        findings=(*r2.findings, alignment),
+        sentence=f"{r2.sentence}{moved}",
+    )
+
+
+def register_r2(
+    r2: Volume, own: Geometry, r2star: Volume, geometry: Geometry
+) -> tuple[Volume, Finding]:
+    """R2 wherever R2* has a value, and what was concluded about the head's movement."""
+    from qsmprep.core.separation.alignment import RateMap, align_r2
+
+    aligned, finding = align_r2(RateMap(r2, own.core_affine), RateMap(r2star, geometry.core_affine))
+    return np.where(r2star > 0, aligned, np.float32(0)), finding
 
 
 def read_r2(source: R2Source) -> tuple[Estimate, Geometry]:
@@ -83,19 +112,6 @@ def read_rate(source: ImageLike, kind: Kind, units: str | None = None) -> Volume
     remedy = 'Its units must be others: convert it, or in a dataset set "Units" in its sidecar.'
     require_rate(_middle(values), f"R2 from {image_name(image)}, read in {read_as},", remedy)
     return _usable(values)
-
-
-def require_rate(values: Volume, name: str, remedy: str) -> None:
-    """Refuse a map whose values no brain has in 1/s."""
-    values = values[values > 0]
-    if not values.size:
-        raise InputError(f"{name} has no value above 0. Give a map that covers the brain.")
-    low, high = _PLAUSIBLE_PER_S
-    if not low <= (median := np.median(values)) <= high:
-        raise InputError(
-            f"{name} has a median of {median:.3g} /s, where a brain has {low:g} to {high:g}. "
-            f"{remedy}"
-        )
 
 
 def _middle(values: Volume) -> Volume:

@@ -1,27 +1,33 @@
 """The one reader: any accepted form of a scan in, validated echoes out.
 
-Nothing after it knows of vendors. A new correction is one file in ``core/checks`` and one step
-in ``corrections``.
+Nothing after it knows of vendors. A new correction is one file in ``core/checks`` and one row
+of the table.
 """
 
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from qsmprep.core.checks import slices
 from qsmprep.core.checks.coils import restore_first_echo, sum_coils
+from qsmprep.core.findings import Finding
 from qsmprep.core.tissue import signal_level
-from qsmprep.core.types import Decision, Echoes, Volume
+from qsmprep.core.types import Echoes, Volume
 from qsmprep.errors import InputError
 from qsmprep.files.geometry import Geometry
 from qsmprep.files.images import ImageLike, image_name, open_image, volume_count
-from qsmprep.scans.corrections import correct
+from qsmprep.methods.recipe import ByStep
+from qsmprep.methods.results import StepRecord
+from qsmprep.methods.rows import full_parameters, function_of
+from qsmprep.methods.table import STEPS, steps_of
 from qsmprep.scans.geometry_notes import describe_geometry
 from qsmprep.scans.pairs import check_pairs
-from qsmprep.scans.parameters import checked_frequency, echo_time_decision, echo_times_in_seconds
+from qsmprep.scans.parameters import checked_frequency, echo_time_finding, echo_times_in_seconds
+from qsmprep.scans.raw_scan import RawScan
 from qsmprep.scans.scan import InputOptions, Part, Scan, ScanFile
 from qsmprep.scans.sources import Loader, Source, common_geometry
 
@@ -34,7 +40,8 @@ _SAFE_LEVELS = (2.0**-16, 2.0**26)  # fourth powers of these stay well within si
 class Reading:
     echoes: Echoes
     geometry: Geometry
-    decisions: list[Decision]
+    findings: list[Finding]
+    steps: list[StepRecord]
 
 
 def inspect_scan(scan: Scan) -> Geometry:
@@ -42,8 +49,13 @@ def inspect_scan(scan: Scan) -> Geometry:
     return common_geometry(_open(scan))
 
 
-def read_scan(scan: Scan, options: InputOptions = InputOptions()) -> Reading:  # noqa: B008
-    return _read(scan, _open(scan), options)
+def read_scan(
+    scan: Scan,
+    options: InputOptions = InputOptions(),  # noqa: B008
+    parameters: ByStep | None = None,
+) -> Reading:
+    """``parameters`` are those of the corrections, by step."""
+    return _read(scan, _open(scan), options, parameters or {})
 
 
 def read_images(
@@ -54,7 +66,7 @@ def read_images(
     options: InputOptions = InputOptions(),  # noqa: B008
 ) -> Reading:
     """Read images or paths, 3D or 4D, whose volumes come in the order of the echo times."""
-    return _read(*_describe(magnitudes, phases, echo_times_s, frequency_mhz), options)
+    return _read(*_describe(magnitudes, phases, echo_times_s, frequency_mhz), options, {})
 
 
 def scan_from_files(
@@ -94,12 +106,17 @@ def _describe(
             sources.append(Source(ScanFile(name, part, own), image, geometry))
     files = tuple(source.file for source in sources)
     check_pairs(files)
-    decisions = (echo_time_decision(sorted(times_s), given_in_ms),)
-    return Scan(files, checked_frequency(frequency_mhz, "The scan"), {}, decisions), sources
+    findings = (echo_time_finding(sorted(times_s), given_in_ms),)
+    return Scan(files, checked_frequency(frequency_mhz, "The scan"), {}, findings), sources
 
 
-def _read(scan: Scan, sources: list[Source], options: InputOptions) -> Reading:
-    geometry = common_geometry(sources)
+def _read(scan: Scan, sources: list[Source], options: InputOptions, given: ByStep) -> Reading:
+    def parameters(step: str) -> dict[str, Any]:
+        own = full_parameters(step, given.get(step, {}))
+        return own | {"enabled": own["enabled"] and getattr(options, STEPS[step].input_key, True)}
+
+    geometry, filling = common_geometry(sources), parameters("filled-background")
+    options = replace(options, ignore_filled_background=filling["enabled"])
     loader = Loader(options, scan.metadata.get("Units"))
     coils = _by_coil(sources)
     if len(coils) > 1 and len(scan.echo_times_s) == 1:
@@ -111,19 +128,35 @@ def _read(scan: Scan, sources: list[Source], options: InputOptions) -> Reading:
     arrays = sum_coils(map(loader.load, coils)) if len(coils) > 1 else loader.load(sources)
     echoes = Echoes(*arrays, scan.echo_times_s, scan.frequency_mhz)
     _check_signal(echoes, sources)
-    decisions = [*scan.decisions, *loader.decisions(echoes.phase.size * len(coils))]
+    findings = [*scan.findings, *loader.findings(echoes.phase.size * len(coils))]
     if len(coils) > 1:
         first_echoes = (_first_echo(loader, coil, echoes.times_s[0]) for coil in coils)
         restore_first_echo(echoes, first_echoes, geometry.grid)
         outcome = f"{len(coils)} combined, by each echo's product with the conjugate of the first"
-        decisions.append(Decision("coils", outcome, {"count": len(coils)}))
+        findings.append(Finding("coils", outcome, {"count": len(coils)}))
     elif sources[0].file.coil:
         warning = "Only one coil was found, and the map is poor far from it. Add the other coils."
-        decisions.append(Decision("coils", "1, used alone", {"count": 1}, warning))
-    decisions += _rescale(echoes)
-    decisions += correct(echoes, scan, geometry, options)
-    decisions += describe_geometry(geometry, sources[0].image, scan.metadata)
-    return Reading(echoes, geometry, decisions)
+        findings.append(Finding("coils", "1, used alone", {"count": 1}, warning))
+    findings += _rescale(echoes)
+    is_filled = any(
+        own.code == "weightless-voxels" and "filled" in own.evidence for own in findings
+    )
+    steps = [scan_step_record("filled-background", filling, is_filled)]
+    raw = RawScan(echoes, geometry, scan, options)
+    for step in steps_of("correction"):
+        changes, own = raw.changes, parameters(step)
+        if finding := function_of(step)(raw, **own):
+            raw.findings[finding.code] = finding
+        steps.append(scan_step_record(step, own, raw.changes > changes))
+    findings += raw.findings.values()
+    findings += describe_geometry(geometry, sources[0].image, scan.metadata)
+    return Reading(echoes, geometry, findings, steps)
+
+
+def scan_step_record(step: str, parameters: dict[str, Any], has_changed: bool) -> StepRecord:
+    """The methods text tells only of the corrections that changed something."""
+    row, found = STEPS[step], {"changed": True} if has_changed else {}
+    return StepRecord(step, row.sentence * has_changed, (), parameters, found, stage=row.stage)
 
 
 def _by_coil(sources: list[Source]) -> list[list[Source]]:
@@ -150,11 +183,11 @@ def _check_signal(echoes: Echoes, sources: list[Source]) -> None:
             )
 
 
-def _rescale(echoes: Echoes) -> list[Decision]:
+def _rescale(echoes: Echoes) -> list[Finding]:
     level = signal_level(echoes.magnitude[0])
     if _SAFE_LEVELS[0] < level < _SAFE_LEVELS[1]:
         return []
     exponent = -round(np.log2(level))
     np.ldexp(echoes.magnitude, exponent, out=echoes.magnitude)
     outcome = f"multiplied by 2^{exponent}, to fit single precision"
-    return [Decision("magnitude scale", outcome, {"typical_value": float(f"{level:.3g}")})]
+    return [Finding("magnitude-scale", outcome, {"typical_value": float(f"{level:.3g}")})]

@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, field
 from math import isfinite
 from typing import Any, Literal, Self
 
-from qsmprep.core.types import Decision
+from qsmprep.core.findings import Finding
 from qsmprep.errors import SetupError
 
 Part = Literal["mag", "phase", "real", "imag"]
@@ -70,7 +70,7 @@ class Scan:
     files: tuple[ScanFile, ...]
     frequency_mhz: float
     metadata: dict[str, Any] = field(default_factory=dict)  # the few sidecar keys that matter
-    decisions: tuple[Decision, ...] = ()
+    findings: tuple[Finding, ...] = ()
 
     @property
     def echo_times_s(self) -> tuple[float, ...]:
@@ -82,7 +82,7 @@ class Scan:
             "files": [{**asdict(f), "echo_times_s": list(f.echo_times_s)} for f in self.files],
             "frequency_mhz": self.frequency_mhz,
             "metadata": dict(self.metadata),
-            "decisions": [asdict(decision) for decision in self.decisions],
+            "decisions": [asdict(finding) for finding in self.findings],
         }
 
     @classmethod
@@ -91,5 +91,5 @@ class Scan:
             ScanFile(file["path"], file["part"], tuple(file["echo_times_s"]), file["coil"])
             for file in content["files"]
         )
-        decisions = tuple(Decision(**entry) for entry in content["decisions"])
-        return cls(files, content["frequency_mhz"], dict(content["metadata"]), decisions)
+        findings = tuple(Finding(**entry) for entry in content["decisions"])
+        return cls(files, content["frequency_mhz"], dict(content["metadata"]), findings)

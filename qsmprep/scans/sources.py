@@ -12,9 +12,10 @@ from qsmprep.core.checks.interpolated import Interpolation, find_interpolation
 from qsmprep.core.checks.invalid_voxels import clear_bad_magnitudes, clear_non_finite, find_filled
 from qsmprep.core.checks.scale import PhaseScale, decide_scale
 from qsmprep.core.checks.stored_phase import StoredPhase
+from qsmprep.core.findings import Finding
 from qsmprep.core.numerics.sampling import lattice
 from qsmprep.core.numerics.threads import thread_map
-from qsmprep.core.types import Decision, Volume
+from qsmprep.core.types import Volume
 from qsmprep.errors import InputError
 from qsmprep.files.geometry import Geometry
 from qsmprep.files.images import COILS_REMEDY, describe_shape, read_stored, volume_count
@@ -67,7 +68,7 @@ class Loader:
     def __init__(self, options: InputOptions, units: str | None) -> None:
         self._options, self._units = options, units
         self._scale: PhaseScale | None = None
-        self._interpolation: list[Decision] = []
+        self._interpolation: list[Finding] = []
         self._weightless: Counter[str] = Counter()
 
     def load(self, sources: Sequence[Source]) -> tuple[Volume, Volume]:
@@ -113,9 +114,9 @@ class Loader:
             self._weightless.update(count)
         return magnitude, phase
 
-    def decisions(self, voxel_count: int) -> list[Decision]:
+    def findings(self, voxel_count: int) -> list[Finding]:
         """What was done so far; ``voxel_count`` is over all echoes and coils."""
-        scale = Decision("phase scale", "radians, from the real and imaginary parts")
+        scale = Finding("phase-scale", "radians, from the real and imaginary parts")
         counts: dict[str, Any] = dict(sorted((+self._weightless).items()))
         causes = {
             "bad_magnitude": "a negative or non-finite magnitude",
@@ -123,8 +124,8 @@ class Loader:
             "not_finite": "a phase that is not finite",
         }
         listing = [f"{count / voxel_count:.2%} for {causes[key]}" for key, count in counts.items()]
-        weightless = Decision("voxels without weight", "; ".join(listing) or "none", counts)
-        return [self._scale.decision if self._scale else scale, *self._interpolation, weightless]
+        weightless = Finding("weightless-voxels", "; ".join(listing) or "none", counts)
+        return [self._scale.finding if self._scale else scale, *self._interpolation, weightless]
 
     def _scale_of(self, magnitude: Volume, stored: Volume, echoes: list[StoredPhase]) -> PhaseScale:
         stated = self._options.phase_range
@@ -157,7 +158,7 @@ class Loader:
         }
 
 
-def _allow_or_refuse(found: Interpolation, options: InputOptions) -> Decision:
+def _allow_or_refuse(found: Interpolation, options: InputOptions) -> Finding:
     finding = (
         f"was interpolated across its wraps, as GE's phase images and resampled ones are: "
         f"{found.sign}. That draws false lines through the map. Export the real and imaginary "
@@ -170,7 +171,7 @@ def _allow_or_refuse(found: Interpolation, options: InputOptions) -> Decision:
         )
     evidence = {"stored_as": found.convention.name}
     outcome, warning = "found; used all the same", f"The phase {finding}"
-    return Decision("phase interpolation", outcome, evidence, warning, do_not_use=True)
+    return Finding("phase-interpolation", outcome, evidence, warning, do_not_use=True)
 
 
 def _check_not_a_copy(magnitude: Volume, stored: Volume, summary: StoredPhase) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from qsmprep.core.types import Decision
+from qsmprep.core.findings import Finding
 from qsmprep.derivatives.reuse import Derivatives
 from qsmprep.errors import InputError, SetupError
 from qsmprep.files.filenames import split_name
@@ -38,7 +38,7 @@ class Anatomy:
     t1w_mask: str | None = None
     # Transforms at hand, by (from, to); each comes with its inverse.
     transforms: dict[tuple[str, str], str] = field(default_factory=dict)
-    decisions: tuple[Decision, ...] = ()
+    findings: tuple[Finding, ...] = ()
 
     @property
     def has_outputs(self) -> bool:
@@ -134,7 +134,7 @@ def for_acquisition(
     anatomy.reference_regions  # noqa: B018 (an unknown region raises)
     lesion_mask, notes = find_lesion_mask(precomputed)
     lesions = LesionMask(str(lesion_mask), SCAN) if lesion_mask else None
-    anatomy = replace(anatomy, lesions=lesions, decisions=tuple(notes))
+    anatomy = replace(anatomy, lesions=lesions, findings=tuple(notes))
     off_grid = {
         role: own
         for role, own in (("atlas", segmentation), ("lesions", lesions))
@@ -153,7 +153,7 @@ def for_acquisition(
             require_ants()
             changes = {role: replace(own, space=T1W)}
         else:
-            changes = {"decisions": (*anatomy.decisions, _describe_resampling(own))}
+            changes = {"decisions": (*anatomy.findings, _describe_resampling(own))}
         anatomy = replace(anatomy, **changes)
     if not anatomy.targets:
         return anatomy
@@ -164,7 +164,7 @@ def for_acquisition(
         t1w_mask=str(mask) if mask and mask.exists() else None,
         transforms=_find_transforms(precomputed, anatomy.targets, has_t1w=t1w is not None),
     )
-    return replace(anatomy, decisions=(*anatomy.decisions, _describe_routes(anatomy)))
+    return replace(anatomy, findings=(*anatomy.findings, _describe_routes(anatomy)))
 
 
 def _nearest_t1w(files: Sequence[Path], precomputed: Derivatives) -> Path | None:
@@ -192,21 +192,21 @@ def _find_transforms(
     return transforms
 
 
-def _describe_resampling(drawn: Atlas | LesionMask) -> Decision:
+def _describe_resampling(drawn: Atlas | LesionMask) -> Finding:
     name = Path(drawn.image).name
     warning = (
         f"{name} is on the grid of neither the scan nor the T1w, and was resampled by the two "
         "headers. If the head moved between the scans, register it to this one first."
     )
-    return Decision(
-        "segmentation" if isinstance(drawn, Atlas) else "lesion mask",
+    return Finding(
+        "segmentation" if isinstance(drawn, Atlas) else "lesion-mask",
         "resampled",
         {"file": name},
         warning,
     )
 
 
-def _describe_routes(anatomy: Anatomy) -> Decision:
+def _describe_routes(anatomy: Anatomy) -> Finding:
     steps = [
         f"{start} to {end} ({'reused' if (start, end) in anatomy.transforms else 'computed'})"
         for start, end in anatomy.pairs
@@ -214,4 +214,4 @@ def _describe_routes(anatomy: Anatomy) -> Decision:
     evidence = {"T1w": Path(anatomy.t1w).name if anatomy.t1w else None}
     if anatomy.atlas:
         evidence["atlas_space"] = anatomy.atlas.space
-    return Decision("registration", ", ".join(steps), evidence)
+    return Finding("registration", ", ".join(steps), evidence)

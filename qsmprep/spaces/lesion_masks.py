@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from glob import escape
 from pathlib import Path
 
-from qsmprep.core.types import Decision
+from qsmprep.core.findings import Finding
 from qsmprep.derivatives.reuse import Derivatives
 from qsmprep.files.filenames import split_name
 
@@ -29,7 +29,7 @@ def is_lesion_mask(file: Path) -> bool:
     )
 
 
-def find_lesion_mask(precomputed: Derivatives) -> tuple[Path | None, list[Decision]]:
+def find_lesion_mask(precomputed: Derivatives) -> tuple[Path | None, list[Finding]]:
     """The acquisition's mask; and a warning if its session has only some that cannot serve."""
     scan, subject = precomputed.entities, f"sub-{precomputed.entities['sub']}"
     of_session = [
@@ -55,4 +55,4 @@ def find_lesion_mask(precomputed: Derivatives) -> tuple[Path | None, list[Decisi
         "If it is meant for this scan, put it on the grid of the scan or the T1w image, and name "
         "it with none but this scan's entities and label-lesion."
     )
-    return None, [Decision("lesion mask", "not used", {"file": name}, warning)]
+    return None, [Finding("lesion-mask", "not used", {"file": name}, warning)]

@@ -1,26 +1,19 @@
-"""From one acquisition of a BIDS dataset to its derivatives, and the same for many."""
+"""From one acquisition of a BIDS dataset to its derivatives."""
 
-from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
-from nipype.pipeline.engine import Node, Workflow
+from nipype.pipeline.engine import Workflow
 
-from qsmprep.interfaces.contrasts import MakeSwi
-from qsmprep.interfaces.outputs import WriteMethodMaps, WriteScanMaps
-from qsmprep.interfaces.record import RecordAcquisition
+from qsmprep.interfaces.labels import PlaceLabels, SelectRegion
+from qsmprep.interfaces.outputs import WriteLesions, WriteProducts, WriteRegions
 from qsmprep.interfaces.reports import InspectAcquisition
-from qsmprep.interfaces.separation import WriteR2
-from qsmprep.workflows.anatomy import add_reference_region, add_spaces, show_anatomy
-from qsmprep.workflows.chains import FROM_SCAN, history_port, init_chains_wf, mask_port
-from qsmprep.workflows.nodes import ECHO_FIELDS, gather, same
+from qsmprep.workflows.nodes import Graph
 from qsmprep.workflows.plan import Plan
-from qsmprep.workflows.reference import init_reference_wf
-from qsmprep.workflows.scan import init_scan_wf
-from qsmprep.workflows.separation import FOR_SEPARATION, init_separation_wf
+from qsmprep.workflows.spaces import Spaces
+from qsmprep.workflows.steps import Steps
 
 DATASET_WF = "qsmprep_wf"
-
-_OUT, _IN = "outputnode.", "inputnode."
 
 
 def workflow_name(acquisition: str) -> str:
@@ -31,148 +24,95 @@ def workflow_name(acquisition: str) -> str:
     return f"{''.join(plain)}_wf"
 
 
-def init_dataset_wf(acquisition_wfs: Iterable[Workflow], work_dir: Path) -> Workflow:
-    """Acquisitions side by side; none waits for another."""
+def in_work_dir(acquisition_wf: Workflow, work_dir: Path) -> Workflow:
+    """Ready to run, in a folder of its own below ``DATASET_WF``."""
     workflow = Workflow(DATASET_WF, base_dir=str(work_dir))
-    workflow.config["execution"] = {
-        "create_report": False,
-        "crashfile_format": "txt",
-        "hash_method": "timestamp",
-        "poll_sleep_duration": 0.05,
-        "stop_on_first_crash": False,
-    }
-    workflow.add_nodes(list(acquisition_wfs))
+    workflow.config["execution"] = {"create_report": False, "hash_method": "timestamp"}
+    workflow.add_nodes([acquisition_wf])
     return workflow
 
 
-def init_planned_scan_wf(plan: Plan) -> Workflow:
-    """``init_scan_wf``, with the plan's files as its inputs."""
-    scan_wf = init_scan_wf(plan.recipe, plan.budget, plan.input_options)
-    scan_wf.inputs.inputnode.scan = plan.scan.to_dict()
-    scan_wf.inputs.inputnode.digests = plan.digests(*plan.destination.scan_files)
+def plan_scan(plan: Plan) -> Steps:
+    """The start of an acquisition's workflow, up to the phase sign."""
+    workflow = Workflow(workflow_name(plan.initial_record.name))
+    steps = Steps(Graph(workflow, plan.budget), plan.recipe, plan.reused, plan.sources)
+    steps.add_scan()
+    sources = plan.sources(*(file.path for file in plan.scan.files))
+    steps.read.inputs.trait_set(scan=plan.scan.to_dict(), sources=sources)
     if mask := plan.reused.mask:
-        scan_wf.inputs.inputnode.trait_set(given_mask=mask, given_digest=plan.digests(mask)[0])
-    return scan_wf
+        steps.mask.inputs.trait_set(given_mask=mask, sources=plan.sources(mask))
+    return steps
 
 
 def init_acquisition_wf(plan: Plan) -> Workflow:
-    """Everything for one acquisition. It has no inputs or outputs: the plan names the files."""
-    recipe, budget, anatomy = plan.recipe, plan.budget, plan.anatomy
-    workflow = Workflow(workflow_name(plan.initial_record.name))
-    scan_wf = init_planned_scan_wf(plan)
-    # Before the methods, so that its images are compressed while they run.
-    swi = budget.node(
-        MakeSwi(
-            parameters=recipe.auxiliary["swi"], projection_parameters=recipe.auxiliary["minip"]
-        ),
-        "swi",
-        "SWI",
-        volumes=10,
-        reads_echoes=True,
-    )
-    chains_wf = init_chains_wf(recipe, budget, reused=plan.reused, digests=plan.destination.digests)
-    reference_wf = init_reference_wf(
-        recipe, budget, reference=anatomy.reference, reused=plan.reused
-    )
-    by_method = [history_port(chain.method) for chain in recipe.chains]
-    workflow.connect([(chains_wf, reference_wf, same(*by_method, source=_OUT, target=_IN))])
-    maps_wf = reference_wf  # the last workflow that adds to each method's result
-    if plan.separate_sources:
-        r2_digests = plan.digests(*plan.r2.files) if plan.r2 else []
-        maps_wf = init_separation_wf(recipe, budget, r2_source=plan.r2, digests=r2_digests)
-        workflow.connect([
-            (reference_wf, maps_wf, same(*by_method, source=_OUT, target=_IN)),
-            (scan_wf, maps_wf, same(*FOR_SEPARATION, source=_OUT, target=_IN)),
-        ])  # fmt: skip
-    write_scan = budget.node(
-        WriteScanMaps(destination=plan.destination, sources=plan.sources(), mask_kind=recipe.mask),
-        "write_scan",
-        "writing masks and contrasts",
-        volumes=2 * min(budget.threads, 6),
-    )
-    histories, maps = gather("histories", len(recipe.chains)), gather("maps", len(recipe.chains))
-    record = budget.node(
-        RecordAcquisition(
-            output_dir=str(plan.destination.output_dir), initial_record=plan.initial_record
-        ),
-        "record",
-        "",
-        volumes=0,
-        threaded=False,
-    )
-    workflow.connect([
-        (scan_wf, chains_wf, same(*FROM_SCAN, source=_OUT, target=_IN)),
-        (scan_wf, swi, same(*ECHO_FIELDS, "phase_sign", "mask", source=_OUT)),
-        (scan_wf, write_scan, same("metadata", "mask", "mask_entry", source=_OUT)),
-        (scan_wf, write_scan, same("combined_magnitude", source=_OUT)),
-        (scan_wf, write_scan, same("r2star", "t2star", "r2star_entry", source=_OUT)),
-        (swi, write_scan, [*same("swi", "minip"), ("entries", "swi_entries")]),
-        (scan_wf, record, same("metadata", "r2star_entry", "decisions", source=_OUT)),
-        (swi, record, [("entries", "swi_entries")]),
-        (maps, record, [("out", "maps")]),
-    ])  # fmt: skip
+    """Everything for one acquisition. It has no inputs or outputs: the plan names the files.
 
-    writers = [write_scan, *([_add_r2_writer(workflow, plan, maps_wf)] if plan.r2 else [])]
-    for number, chain in enumerate(recipe.chains, 1):
-        history = _OUT + history_port(chain.method)
-        write = budget.node(
-            WriteMethodMaps(
-                destination=plan.destination,
-                sources=plan.sources(chain.method),
-                mask_kind=chain.mask,
+    What serves several methods or maps goes on with those that were made.
+    """
+    steps, recipe, anatomy, to = plan_scan(plan), plan.recipe, plan.anatomy, plan.destination
+    graph, spaces = steps.graph, Spaces(steps.graph, plan, steps.mask)
+    # Before the methods, so that their images are compressed while those run.
+    steps.add_shared_maps()
+    if plan.r2:
+        steps.shared["r2"].inputs.trait_set(r2_source=plan.r2, sources=plan.sources(*plan.r2.files))
+    inversions = {chain.method: steps.add_chain(chain) for chain in recipe.chains}
+    shared, r2star = list(steps.shared.values()), steps.shared.get("r2star")
+    title, volumes = "writing masks and contrasts", 2 * min(plan.budget.threads, 6)
+    graph.add(WriteProducts(to=to), "write", title, [steps.sign], if_done=shared, volumes=volumes)
+
+    lesions, labels, region = spaces.add_labels(anatomy.lesions), None, None
+    if atlas := anatomy.atlas:
+        # One map guides the labels of all methods, before a reference is taken from those labels.
+        ranked = sorted(recipe.chains, key=lambda chain: chain.method != "default")
+        method_of = {list(chain.steps)[-1]: chain.method for chain in reversed(ranked)}
+        labels = graph.add(
+            PlaceLabels(
+                names=atlas.names, nuclei=atlas.nuclei, refine=anatomy.refines, method_of=method_of
             ),
-            f"write_{history_port(chain.method)}",
-            f"writing the maps ({chain.method})",
-            volumes=12,
+            "place",
+            "fitting the labels" if anatomy.refines else "checking the labels",
+            [spaces.add_labels(atlas), lesions, r2star],
+            any_of=[inversions[chain.method] for chain in ranked],
+            volumes=14,
+            fixed_gb=0.2,
+            threaded=False,
         )
-        workflow.connect([
-            (maps_wf, histories, [(history, f"in{number}")]),
-            (maps_wf, write, [(history, "history")]),
-            (write, maps, [("map_record", f"in{number}")]),
-            (scan_wf, write, [
-                *same("metadata", "decisions", source=_OUT),
-                (f"{_OUT}{mask_port(recipe, chain)}_entry", "mask_entry"),
-            ]),
-        ])  # fmt: skip
-        writers.append(write)
+    if anatomy.reference not in ("brain", "none"):
+        indices, is_fluid = anatomy.reference_regions, anatomy.reference == "csf"
+        select = SelectRegion(indices=indices, is_fluid=is_fluid, **recipe.auxiliary["ventricles"])
+        after = [steps.sign, labels if indices else r2star]
+        region = graph.add(select, "region", "reference region", after, volumes=12)
 
-    drawn = add_spaces(workflow, plan, scan_wf, chains_wf, maps_wf, histories, record)
-    region = add_reference_region(workflow, plan, scan_wf, reference_wf, drawn)
+    maps, made = [], list(shared)
+    for chain in recipe.chains:
+        chi, *others = steps.add_own_maps(
+            chain, inversions[chain.method], anatomy.reference, region
+        )
+        name, title = f"write_{chain.method}", f"writing the maps ({chain.method})"
+        graph.add(WriteProducts(to=to), name, title, [chi], if_done=others, volumes=12)
+        spaces.add_resampling(f"of_{chain.method}", chi, others)
+        maps.append(chi)
+        made += others
+    if any("spaces" in product.uses for product in recipe.products if product.name in steps.shared):
+        spaces.add_resampling("shared", steps.sign, shared)
+
+    results: dict[str, Any] = {"any_of": maps, "if_done": made, "volumes": 10}
+    if atlas:
+        table = WriteRegions(to=to, atlas=atlas.name, names=atlas.names)
+        graph.add(table, "regions", "values by region", [labels], **results)
+    if lesions:
+        title = "values by lesion"
+        graph.add(WriteLesions(to=to), "lesion_table", title, [lesions], **results)
     if plan.reports:
-        writers.append(_add_inspection(workflow, plan, scan_wf, histories))
-        show_anatomy(workflow, plan, drawn, region, writers[-1])
-        workflow.connect(writers[-1], "quality", record, "quality")
-    written = gather("written", len(writers))
-    workflow.connect([
-        *((write, written, [("written", f"in{n}")]) for n, write in enumerate(writers, 1)),
-        (written, record, [("out", "written")]),
-    ])  # fmt: skip
-    return workflow
-
-
-def _add_r2_writer(workflow: Workflow, plan: Plan, separation_wf: Workflow) -> Node:
-    sources = [*plan.sources(), *(plan.r2.files if plan.r2 else ())]
-    interface = WriteR2(destination=plan.destination, sources=sources, mask_kind=plan.recipe.mask)
-    write = plan.budget.node(interface, "write_r2", "", volumes=3, threaded=False)
-    workflow.connect([(separation_wf, write, [(_OUT + "r2", "r2"), (_OUT + "r2_entry", "entry")])])
-    return write
-
-
-def _add_inspection(workflow: Workflow, plan: Plan, scan_wf: Workflow, histories: Node) -> Node:
-    inspect = plan.budget.node(
-        InspectAcquisition(
-            output_dir=str(plan.destination.output_dir),
-            entities=dict(plan.destination.entities),
-            mask_kind=plan.recipe.mask,
-        ),
-        "inspect",
-        "quality measures and figures",
-        volumes=10 + 5 * len(plan.recipe.chains),
-        reads_echoes=True,
-    )
-    workflow.connect([
-        (scan_wf, inspect, same(*ECHO_FIELDS, "phase_sign", "mask", source=_OUT)),
-        (scan_wf, inspect, same("r2star", "decisions", source=_OUT)),
-        (histories, inspect, [("out", "results")]),
-    ])  # fmt: skip
-    return inspect
+        names, nuclei = (atlas.names, atlas.nuclei) if atlas else ({}, {})
+        graph.add(
+            InspectAcquisition(to=to, label_names=names, nuclei=nuclei),
+            "inspect",
+            "quality measures and figures",
+            [steps.sign],
+            any_of=maps,
+            if_done=[*made, labels, lesions, region],
+            volumes=10 + 5 * len(recipe.chains),
+            reads_echoes=True,
+        )
+    return graph.workflow

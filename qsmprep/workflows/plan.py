@@ -1,7 +1,6 @@
 """Everything that one acquisition's workflow is built from."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from qsmprep.derivatives.record import Record
 from qsmprep.derivatives.reuse import Reused
@@ -16,25 +15,16 @@ from qsmprep.workflows.nodes import Budget
 @dataclass(frozen=True)
 class Plan:
     scan: Scan
-    input_options: dict[str, Any]
     recipe: Recipe
     reused: Reused
     anatomy: Anatomy
+    r2: R2Source | None
+    digests: dict[str, str]  # SHA-256 of every input, by path
     destination: Destination
     budget: Budget
     reports: bool
     initial_record: Record  # what is known before the run
-    separate_sources: bool = False
-    r2: R2Source | None = None
 
-    def digests(self, *files: str | None) -> list[str]:
-        return [self.destination.digests[file] for file in files if file]
-
-    def sources(self, method: str | None = None) -> list[str]:
-        """The files beyond the scan that a method's map depends on, or that the mask does."""
-        files = [self.reused.mask]
-        if method:
-            given = self.reused.fields.get(method)
-            files += [given.file if given else None, self.reused.geometry_labels]
-            files += self.anatomy.files if self.anatomy.reference_regions else []
-        return [file for file in files if file]
+    def sources(self, *files: str | None) -> dict[str, str]:
+        """Those of these files that are the user's, with their digests."""
+        return {file: self.digests[file] for file in files if file in self.digests}

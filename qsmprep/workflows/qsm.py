@@ -4,22 +4,16 @@ from collections.abc import Mapping
 from math import prod
 from typing import Any, Literal
 
-from nipype.pipeline.engine import Workflow
+from nipype.interfaces.utility import IdentityInterface
+from nipype.pipeline.engine import Node, Workflow
 
 from qsmprep.errors import SetupError
-from qsmprep.interfaces.record import ListDecisions
+from qsmprep.interfaces.ports import PORTS, ListOutputs
 from qsmprep.methods.parameters import checked
 from qsmprep.methods.recipe import ByStep, MaskKind, PhaseSign, make_recipe
 from qsmprep.scans.scan import InputOptions
-from qsmprep.workflows.chains import FROM_SCAN, history_port, init_chains_wf
-from qsmprep.workflows.nodes import Budget, ports, same
-from qsmprep.workflows.reference import init_reference_wf
-from qsmprep.workflows.scan import init_scan_wf
-from qsmprep.workflows.separation import FOR_SEPARATION, init_separation_wf
-
-_FROM_SCAN_WF = ("mask", "r2star", "t2star")
-_FROM_CHAINS_WF = ("total_field", "weights", "local_field", "local_mask")
-_SEPARATED = ("paramagnetic", "diamagnetic", "separation_mask")
+from qsmprep.workflows.nodes import Budget, Graph
+from qsmprep.workflows.steps import Steps
 
 
 def init_qsm_wf(
@@ -106,8 +100,10 @@ def init_qsm_wf(
     paramagnetic, diamagnetic, separation_mask
         With ``separate_sources``: the two parts of ``chi`` in ppm, and where they have a value.
         Where they cannot be made they are undefined, and ``decisions`` says why.
+    products
+        The file of every product by its name, also of a plug-in's.
     decisions
-        What was concluded about the scan and by each step, with evidence and any warning.
+        The findings about the scan and of each step, with their codes, evidence and any warning.
 
     References
     ----------
@@ -117,6 +113,7 @@ def init_qsm_wf(
     """
     if reference not in ("brain", "none"):
         raise SetupError(f"The reference is {reference!r}; make it 'brain' or 'none'.")
+    given = dict(parameters or {})
     recipe = make_recipe(
         [method],
         unwrap=unwrap,
@@ -124,49 +121,32 @@ def init_qsm_wf(
         inversion=inversion,
         mask=mask_kind,
         phase_sign=phase_sign,
-        parameters=parameters,
+        # SWI has no output of its own here, so it is made only if it is asked for.
+        parameters=given | {"swi": {"enabled": False, **given.get("swi", {})}},
         as_published=as_published,
+        separate_sources=separate_sources,
+        input_options=checked(InputOptions, input_options or {}, "input_options"),
     )
-    options = checked(InputOptions, input_options or {}, "input_options")
-    budget = Budget(omp_nthreads, prod(shape[:3]), shape[3])
-    inputnode = ports(
-        "inputnode", ["magnitude", "phase", "echo_times", "field_strength", "mask", "r2"]
-    )
-    outputnode = ports(
-        "outputnode",
-        [*_FROM_SCAN_WF, *_FROM_CHAINS_WF, "chi", "chi_mask", *_SEPARATED, "decisions"],
-    )
-    scan_wf = init_scan_wf(recipe, budget, options)
-    chains_wf = init_chains_wf(recipe, budget)
-    reference_wf = init_reference_wf(recipe, budget, reference=reference)
-    decisions = budget.node(ListDecisions(), "decisions", "", volumes=0, threaded=False)
+    recipe = recipe if recipe.wants_r2 else recipe.without_r2()
+    workflow, (chain,) = Workflow(name), recipe.chains
+    steps = Steps(Graph(workflow, Budget(omp_nthreads, prod(shape[:3]), shape[3])), recipe)
+    steps.add_scan()
+    steps.add_shared_maps()
+    made = [*steps.add_own_maps(chain, steps.add_chain(chain), reference), *steps.shared.values()]
+    listing = steps.graph.add(ListOutputs(), "outputs", "", made, threaded=False)
 
-    workflow, history = Workflow(name), history_port(method)
+    inputs = ["magnitude", "phase", "echo_times", "field_strength", "mask", "r2"]
+    inputnode = Node(IdentityInterface(fields=inputs, mandatory_inputs=False), "inputnode")
+    outputnode = Node(
+        IdentityInterface(fields=[*PORTS, "mask"], mandatory_inputs=False), "outputnode"
+    )
+    for source, port in zip(inputs, ["magnitude_files", "phase_files", *inputs[2:4]], strict=False):
+        workflow.connect(inputnode, source, steps.read, port)
+    if "r2" in steps.shared:
+        workflow.connect(inputnode, "r2", steps.shared["r2"], "r2_source")
     workflow.connect([
-        (inputnode, scan_wf, [
-            ("magnitude", "inputnode.magnitude_files"),
-            ("phase", "inputnode.phase_files"),
-            ("mask", "inputnode.given_mask"),
-            *same("echo_times", "field_strength", target="inputnode."),
-        ]),
-        (scan_wf, chains_wf, same(*FROM_SCAN, source="outputnode.", target="inputnode.")),
-        (scan_wf, outputnode, same(*_FROM_SCAN_WF, source="outputnode.")),
-        (chains_wf, outputnode, same(*_FROM_CHAINS_WF, source="outputnode.")),
-        (scan_wf, decisions, same("decisions", "r2star_entry", source="outputnode.")),
-        (chains_wf, reference_wf, same(history, source="outputnode.", target="inputnode.")),
-        (reference_wf, outputnode, same("chi", "chi_mask", source="outputnode.")),
-        (decisions, outputnode, same("decisions")),
+        (inputnode, steps.mask, [("mask", "given_mask")]),
+        (steps.mask, outputnode, [("mask", "mask")]),
+        (listing, outputnode, [(port, port) for port in PORTS]),
     ])  # fmt: skip
-    maps_wf = reference_wf
-    if separate_sources:
-        maps_wf = init_separation_wf(recipe, budget)
-        workflow.connect([
-            (inputnode, maps_wf, [("r2", "inputnode.r2_map")]),
-            (scan_wf, maps_wf, same(*FOR_SEPARATION, source="outputnode.", target="inputnode.")),
-            (reference_wf, maps_wf, same(history, source="outputnode.", target="inputnode.")),
-            (maps_wf, outputnode, same(*_SEPARATED, source="outputnode.")),
-        ])  # fmt: skip
-    workflow.connect(maps_wf, f"outputnode.{history}", decisions, "history")
-    if reference == "brain":
-        workflow.connect(scan_wf, "outputnode.mask", reference_wf, "inputnode.region")
     return workflow

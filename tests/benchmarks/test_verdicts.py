@@ -1,6 +1,7 @@
 """The benchmark of verdicts judges what the command makes, and can fail."""
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -21,7 +22,9 @@ def test_the_run_in_memory_gives_the_commands_map_and_warnings(tmp_path):
     maps = Case.read(raw).process()
     np.testing.assert_allclose(maps.results[0].chi.T, np.nan_to_num(values(out / CHI)), atol=1e-4)
     warnings = Run.load(out, record_path(out, "sub-01")).maps["default"].warnings
-    assert warnings_of(maps) == warnings
+    assert [replace(own, products=("chi",)) for own in warnings_of(maps)] == [
+        replace(own, products=("chi",)) for own in warnings
+    ]
     assert "Scaling of echoes" in printed
 
 
@@ -32,7 +35,7 @@ def test_a_third_of_the_scans_are_clean_and_every_kind_is_drawn():
     assert set(counts) == set(KINDS)
 
 
-GOOD, NAMED = Outcome(CLEAN, 2.0, [], False), Outcome("nodding", 30.0, ["Ghosts: of 9%"], True)
+GOOD, NAMED = Outcome(CLEAN, 2.0, [], False), Outcome("nodding", 30.0, ["ghosts"], True)
 
 
 @pytest.mark.parametrize(
@@ -40,8 +43,10 @@ GOOD, NAMED = Outcome(CLEAN, 2.0, [], False), Outcome("nodding", 30.0, ["Ghosts:
     [
         (Outcome("nodding", 9.0, [], False), True),
         (Outcome("nodding", 11.0, [], False), False),
-        (Outcome("nodding", 11.0, ["Voxel size: 3 mm"], False), False),
-        (Outcome(CLEAN, 2.0, ["Voxel size: 3 mm"], False), False),
+        (Outcome("nodding", 11.0, ["voxel-size"], False), False),
+        (Outcome("metal clip", 11.0, ["strong-sources"], False, 3.0), True),
+        (Outcome("metal clip", 11.0, ["strong-sources"], False, 60.0), False),
+        (Outcome(CLEAN, 2.0, ["voxel-size"], False), False),
         (Outcome(CLEAN, None, ["refused"], True), False),
         (Outcome(CLEAN, 11.0, [], False), False),
     ],

@@ -45,7 +45,7 @@ def rename(root, old, new):
 
 
 def warnings(scan):
-    return " ".join(decision.warning or "" for decision in scan.decisions)
+    return " ".join(finding.warning or "" for finding in scan.findings)
 
 
 @pytest.mark.parametrize("folder", ["anat", "swi"])

@@ -121,7 +121,7 @@ def test_a_configuration_from_windows_reads_the_same_and_flags_win(tmp_path, enc
         ("[steps.tkd]\nthreshold = 'high'", "make it a number"),
         ("[steps.tkd]\nthreshold = nan", "make it a number"),
         ("[steps.tkd]\nthreshold = 0,2", "not valid TOML"),
-        ("format = 3", "Install a newer one"),
+        ("format = 4", "Install a newer one"),
     ],
 )
 def test_a_faulty_configuration_names_the_file_and_the_remedy(tmp_path, text, words):

@@ -55,7 +55,8 @@ def test_every_image_is_on_the_scans_grid_with_its_provenance(example, finished)
         assert np.allclose(image.affine, scan.affine)
         assert np.isfinite(image.get_fdata()).all()
         assert keys["Units"] == units
-        assert len(keys["Sources"]) == len(keys["SourcesSHA256"]) == 6
+        assert len(keys["SourcesSHA256"]) == 6
+        assert len(keys["Sources"]) == 6 + ("minIP" in name)  # which is made from the SWI
         assert keys["Versions"]["qsmprep"] == qsmprep.__version__
         assert all(
             keys[key] for key in ("Description", "EstimationAlgorithm", "EstimationReference")

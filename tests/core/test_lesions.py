@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from qsmprep.core.lesions import COLUMNS, lesion_rows, number_lesions
+from qsmprep.core.lesions import columns, lesion_rows, number_lesions
 from qsmprep.core.types import Grid
+from qsmprep.methods.products import CHI, PARAMAGNETIC, R2STAR
 from tests.support.closed_forms import ball
 
 
@@ -17,7 +18,8 @@ def test_each_lesion_is_set_against_its_own_surroundings(voxel_mm):
     affine = np.diag([*voxel_mm, 1])[[2, 1, 0, 3]]
     affine[:3, 3] = -affine[:3, :3] @ (np.array(shape) - 1) / 2
     everywhere = np.ones(shape, bool)
-    rows = lesion_rows(lesions, names, grid, affine, chi, everywhere, None, para=2 * chi)
+    maps = {CHI: chi, R2STAR: None, PARAMAGNETIC: 2 * chi}
+    rows = lesion_rows(lesions, names, grid, affine, everywhere, maps)
 
     def column(name):
         return [row[name] for row in rows]
@@ -29,7 +31,7 @@ def test_each_lesion_is_set_against_its_own_surroundings(voxel_mm):
     assert column("para_contrast_ppm") == pytest.approx([0.1, 0.8, -0.04])
     assert column("x_mm") == pytest.approx([-16, -16, 16], abs=0.9)
     assert column("y_mm") == pytest.approx([0, 12, 0], abs=0.9)
-    assert set(rows[0]) < set(COLUMNS)
+    assert set(rows[0]) < set(columns(maps))
 
 
 def test_lesions_that_touch_stay_apart_if_the_mask_tells_them_apart():

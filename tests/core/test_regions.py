@@ -6,6 +6,7 @@ from qsmprep.core.reference import find_ventricles, subtract_reference
 from qsmprep.core.regions import region_rows
 from qsmprep.core.types import Grid
 from qsmprep.errors import InputError
+from qsmprep.methods.products import CHI, R2STAR
 from tests.support.closed_forms import ball
 
 
@@ -16,7 +17,9 @@ def test_rows_agree_with_scipy_over_the_voxels_that_have_a_value(seed):
     chi, r2star = rng.standard_normal((2, *shape), np.float32)
     mask = rng.random(shape) < 0.7
     names = {700: "far", 3: "near", 5: "absent"}
-    near, absent, far = region_rows(labels, names, Grid((1, 2, 3)), chi, mask, r2star)
+    near, absent, far = region_rows(
+        labels, names, Grid((1, 2, 3)), mask, {CHI: chi, R2STAR: r2star}
+    )
     for row in (near, far):
         index = row["index"]
         assert row["volume_mm3"] == 6 * (labels == index).sum()

@@ -9,7 +9,7 @@ from qsmprep.derivatives.record import record_path
 from qsmprep.derivatives.records import begin, find_record
 from qsmprep.derivatives.runs import Run
 from qsmprep.errors import InputError
-from qsmprep.interfaces import steps
+from qsmprep.interfaces import step_files
 from tests.support.datasets import write_dataset
 from tests.support.running import CHI, command, sidecar
 
@@ -29,14 +29,14 @@ def participant(tmp_path):
 
 
 def failing(monkeypatch, name):
-    run_step = steps.run_step
+    run_step = step_files.run_step
 
-    def fail_one(step, *arguments):
-        if step == name:
+    def fail_one(step, *arguments, **options):
+        if step.name == name:
             raise InputError("It went wrong.")
-        return run_step(step, *arguments)
+        return run_step(step, *arguments, **options)
 
-    monkeypatch.setattr(steps, "run_step", fail_one)
+    monkeypatch.setattr(step_files, "run_step", fail_one)
 
 
 def test_a_map_keeps_its_verdict_and_measures_after_another_method(participant, tmp_path, capsys):

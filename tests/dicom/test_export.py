@@ -10,7 +10,7 @@ import pytest
 
 from benchmarks.dicom_checks import archived_uids, conformance_errors, round_trip
 from benchmarks.dicom_scanner import AXIAL, OBLIQUE, SAGITTAL, Exam
-from qsmprep.core.types import Decision
+from qsmprep.core.findings import Finding
 from qsmprep.files.digests import file_digest
 from tests.dicom.support import TIMES_MS, command, require_tool, scans, signal, snapshot
 from tests.support.datasets import small_head
@@ -29,7 +29,7 @@ NAMES = {  # with the factor to the exported units
 }
 
 
-def make_outputs(folder, names=("Chimap",), peak_ppm=2.5, decisions=()):
+def make_outputs(folder, names=("Chimap",), peak_ppm=2.5, findings=()):
     """Import ``folder/dicom``, and give each scan maps of noise, as a run would leave them."""
     bids, out = folder / "bids", folder / "out"
     command("import", folder / "dicom", bids)
@@ -52,7 +52,7 @@ def make_outputs(folder, names=("Chimap",), peak_ppm=2.5, decisions=()):
             outputs[str(path.relative_to(out))] = file_digest(path)
         entities = dict(entity.split("-") for entity in stem.split("_"))
         methods = ("default", "lcu-sharp")
-        record(out, entities, methods=methods, outputs=outputs, decisions=decisions)
+        record(out, entities, methods=methods, outputs=outputs, findings=findings)
     (out / "dataset_description.json").write_text(json.dumps({"DatasetLinks": {"raw": str(bids)}}))
 
 
@@ -111,7 +111,7 @@ def test_maps_join_their_study_and_come_back_unchanged(tmp_path, vendor, orienta
         original = tmp_path / f"out/sub-01/ses-01/anat/{STEM}_{name}.nii.gz"
         assert_comes_back(series, original, factor, 0.501 if factor == 1000 else 0.051)
     chi = first_file(tmp_path)
-    assert (chi.RescaleType, chi.RescaleSlope, chi.WindowWidth) == ("ppb", 1, 400)
+    assert (chi.RescaleType, chi.RescaleSlope, chi.WindowWidth) == ("ppb", 1, 300)
 
 
 def test_a_real_run_is_exported_by_its_key_or_by_its_voxels(tmp_path):
@@ -156,8 +156,8 @@ def test_a_huge_value_is_kept_and_told_and_a_changed_map_is_a_new_series(one_sca
 
 @pytest.mark.parametrize("do_not_use", [True, False])
 def test_the_verdict_goes_with_every_map(one_scan, do_not_use):
-    decision = Decision("motion", "found", {}, "χ is 2 × too low.", do_not_use)
-    make_outputs(one_scan, NAMES, decisions=(decision,))
+    finding = Finding("motion", "found", {}, "χ is 2 × too low.", do_not_use)
+    make_outputs(one_scan, NAMES, findings=(finding,))
     assert ("marked DO NOT USE" in export(one_scan)) == do_not_use
     for name in NAMES:
         file = first_file(one_scan, name)

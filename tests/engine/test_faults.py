@@ -14,7 +14,7 @@ import psutil
 import pytest
 
 from tests.support.datasets import write_dataset
-from tests.support.running import CHI, command, results, run
+from tests.support.running import CHI, command, results, run, sidecar
 
 ONE = ("--participant-label", "01")
 
@@ -42,8 +42,13 @@ def of_first_subject(output_dir):
 def assert_whole(out, undisturbed_out):
     """Each image that is there is complete, and stands beside its own sidecar."""
     for image in out.glob("sub-*/*/sub-*.nii.gz"):
-        for file in (image, image.with_name(image.name.replace(".nii.gz", ".json"))):
-            assert file.read_bytes() == (undisturbed_out / file.relative_to(out)).read_bytes()
+        expected = undisturbed_out / image.relative_to(out)
+        assert image.read_bytes() == expected.read_bytes()
+        # The findings are added when the run ends.
+        assert {"QualityFindings": None} | sidecar(image) in (
+            sidecar(expected),
+            sidecar(expected) | {"QualityFindings": None},
+        )
 
 
 def start(*arguments):
@@ -175,7 +180,7 @@ def test_bad_acquisitions_do_not_stop_the_others(undisturbed, tmp_path):
 
 def test_a_bug_leaves_its_traceback_in_a_text_file_only(undisturbed, tmp_path):
     code = (
-        "import sys, qsmprep.cli, qsmprep.interfaces.contrasts as contrasts;"
+        "import sys, qsmprep.cli, qsmprep.core.contrasts.relaxometry as contrasts;"
         "contrasts.t2star_s = lambda r2star: 1 / 0; sys.exit(qsmprep.cli.main())"
     )
     arguments = command(undisturbed[0], tmp_path, *ONE)[3:]

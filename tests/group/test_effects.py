@@ -117,7 +117,7 @@ def test_where_nothing_differs_one_test_in_twenty_is_significant(tmp_path):
 
 def test_who_is_not_in_the_model_is_listed(study):
     out, regions = study / "out", [("left-nucleus-0", {"chi_mean_ppm": 9, "coverage": 0.1})]
-    add_acquisition(out, {"sub": "0000"}, [("left-nucleus-0", 9)], decisions=RUINED)
+    add_acquisition(out, {"sub": "0000"}, [("left-nucleus-0", 9)], findings=RUINED)
     add_acquisition(out, {"sub": "0001"}, regions)
     add_acquisition(out, {"sub": "extra"}, regions)
     edit(study, "sub-0002\tcontrol", "sub-0002\tn/a")

@@ -198,7 +198,7 @@ def test_maps_made_otherwise_are_told_apart_and_not_averaged(tmp_path, out, othe
 
 def test_everyone_who_is_left_out_is_listed_with_the_reason(tmp_path, out):
     add_acquisition(out, {"sub": "01"}, chi=ONES)
-    add_acquisition(out, {"sub": "02"}, chi=9 * ONES, decisions=RUINED)
+    add_acquisition(out, {"sub": "02"}, chi=9 * ONES, findings=RUINED)
     add_acquisition(out, {"sub": "03"}, chi=9 * ONES[:3])
     add_acquisition(out, {"sub": "04"}, chi=9 * ONES)
     next(out.glob("sub-04/anat/*.nii.gz")).write_bytes(b"cut")
@@ -233,7 +233,7 @@ def test_everyone_who_is_left_out_is_listed_with_the_reason(tmp_path, out):
 def test_a_map_keeps_its_verdict_and_its_place_whatever_is_run_after_it(tmp_path, out):
     add_acquisition(out, {"sub": "01"}, methods=("default", "lcu-sharp"), chi=ONES)
     done = Run.load(out, record_path(out, "sub-01")).record
-    maps = done.maps | {"lcu-sharp": replace(done.maps["lcu-sharp"], decisions=RUINED)}
+    maps = done.maps | {"lcu-sharp": replace(done.maps["lcu-sharp"], findings=RUINED)}
     replace(done, status="failed", error="No memory.", methods=("super",), maps=maps).write(out)
     run_group(tmp_path, out)
     assert table(out, "quality", "method", "verdict", "warnings", "warning_level") == [

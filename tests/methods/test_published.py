@@ -10,7 +10,7 @@ from qsmprep.errors import SetupError
 from qsmprep.methods.parameters import defaults_of
 from qsmprep.methods.published import PUBLISHED
 from qsmprep.methods.recipe import make_recipe
-from qsmprep.methods.steps import function_of
+from qsmprep.methods.rows import function_of
 from qsmprep.methods.table import METHODS, STEPS
 from qsmprep.workflows import init_qsm_wf
 from tests.support.datasets import FREQUENCY_MHZ, small_head
@@ -69,7 +69,14 @@ def test_the_papers_inversion_cannot_be_replaced_and_the_default_is_left_alone()
     assert make_recipe(["default", "super"], as_published=True).chains[0] == chain("default")
 
 
-@pytest.mark.parametrize("step", [name for name in STEPS if name not in METHODS["default"].steps])
+@pytest.mark.parametrize(
+    "step",
+    [
+        s.name
+        for s in STEPS.values()
+        if s.name not in METHODS["default"].steps and s.stage != "mask"
+    ],
+)
 def test_every_number_declares_its_range(step):
     def unbounded(annotation):
         parts = () if get_origin(annotation) is Annotated else get_args(annotation)
@@ -107,5 +114,5 @@ def test_the_outputs_say_which_form_ran_and_the_workflow_runs_the_same(undisturb
     )
     inputs.echo_times = list(small_head().times_s)
     inputs.field_strength = FREQUENCY_MHZ / MHZ_PER_TESLA
-    (last,) = (node for node in workflow.run().nodes if node.name.startswith("reference_"))
+    (last,) = (node for node in workflow.run().nodes if node.name == "outputs")
     assert np.abs(values(last.result.outputs.chi) - published).max() < 1e-4

@@ -9,7 +9,7 @@ from qsmprep.errors import SetupError
 from qsmprep.methods.citations import CITATIONS
 from qsmprep.methods.parameters import checked, defaults_of
 from qsmprep.methods.recipe import make_recipe
-from qsmprep.methods.steps import data_needed, function_of
+from qsmprep.methods.rows import data_needed, function_of
 from qsmprep.methods.table import METHODS, STEPS, steps_of
 
 
@@ -17,7 +17,7 @@ def steps(method="default", **replacements):
     return list(make_recipe([method], **replacements).chains[0].steps)
 
 
-@pytest.mark.parametrize("step", STEPS.values(), ids=STEPS)
+@pytest.mark.parametrize("step", [s for s in STEPS.values() if s.is_in_chain], ids=lambda s: s.name)
 def test_each_row_fits_its_function(step):
     function, data = function_of(step.name), set(data_needed(step.name))
     assert {"mask", "grid", "echoes" if step.takes == "phase" else "field"} <= data

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from qsmprep.core.types import Decision
+from qsmprep.core.findings import Finding
 from qsmprep.derivatives.measures import MEASURES
 from qsmprep.files.geometry import Geometry
 from qsmprep.reports.assessment import assess
@@ -99,7 +99,7 @@ def _all_zero():
     maps = made_up_maps()
     zero = np.zeros(maps.mask.shape, np.float32)
     echoes = replace(maps.echoes, magnitude=0 * maps.echoes.magnitude, phase=0 * maps.echoes.phase)
-    result = MethodMaps("default", zero, maps.mask, zero, zero, zero, maps.mask)
+    result = MethodMaps("default", zero, maps.mask, zero, zero, zero)
     return replace(maps, echoes=echoes, results=(result,), r2star=zero, is_brain=False)
 
 
@@ -168,19 +168,21 @@ def test_without_an_atlas_r2star_picks_the_regions():
 @pytest.mark.parametrize(("score", "sign"), [(9, 1), (9, -1), (-9, 1), (-9, -1)])
 @pytest.mark.parametrize("is_brain", [True, False])
 def test_sign_evidence_is_for_the_sign_that_was_used(score, sign, is_brain):
-    decision = Decision("phase sign", "", {"score": score})
-    maps = replace(made_up_maps(), decisions=(decision,), phase_sign=sign, is_brain=is_brain)
+    finding = Finding("phase-sign", "", {"score": score})
+    maps = replace(made_up_maps(), findings=(finding,), phase_sign=sign, is_brain=is_brain)
     quality = assess(maps)
     assert quality.scan["sign_evidence"] == score * sign
-    warned = "sign_evidence" in [warning.measure for warning in quality.warnings]
+    warned = "sign_evidence" in [warning.evidence["measure"] for warning in quality.warnings]
     assert warned == (is_brain and score * sign < 0)
 
 
 def test_one_warning_names_the_methods_that_fail_a_measure():
     warnings = assess(_methods_that_share_nothing()).warnings
-    (coverage,) = (warning for warning in warnings if warning.measure == "coverage_percent")
-    assert coverage.methods == ["super"]
-    assert coverage.finding.startswith("Coverage is 0.0% with super; expected: at least")
+    (coverage,) = (
+        warning for warning in warnings if warning.evidence["measure"] == "coverage_percent"
+    )
+    assert coverage.evidence["methods"] == ["super"]
+    assert coverage.topic.startswith("Coverage is 0.0% with super; expected: at least")
 
 
 def test_the_manual_gives_each_measure_with_its_limit(pytestconfig):

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from qsmprep.core.types import Decision
+from qsmprep.core.findings import Finding
 from qsmprep.group.level import run_group
 from qsmprep.reports.subject import write_subject_report
 from tests.support.browser import chromium, summary
@@ -15,7 +15,7 @@ from tests.support.cohort import RUINED, add_acquisition, write_table
 from tests.support.inspection import add_table, inspect, made_up_maps, record
 
 METHODS = ("default", "lcu-sharp")
-NOTED = (Decision("voxel size", "3 mm", warning="Small nuclei read low."),)
+NOTED = (Finding("voxel-size", "3 mm", warning="Small nuclei read low."),)
 VERDICTS = {
     "sub-01_ses-1": "No problem was found",
     "sub-01_ses-2": "Do not use this map",
@@ -52,13 +52,13 @@ def study(tmp_path_factory):
     root, rng = tmp_path_factory.mktemp("study"), np.random.default_rng(0)
     out, groups = root / "out", ("healthy controls", "patients with a long disease")
     add_pictured(out, {"sub": "01", "ses": "1"})
-    add_pictured(out, {"sub": "01", "ses": "2"}, decisions=RUINED)
+    add_pictured(out, {"sub": "01", "ses": "2"}, findings=RUINED)
     record(out, {"sub": "01", "ses": "3"}, "failed", error=f"{'long/' * 60} is cut short.")
     for n in range(2, 11):
         regions = [(name, 0.05 + 0.03 * (n % 2) + rng.normal(0, 0.002)) for name in REGIONS]
-        decisions = {2: NOTED, 3: RUINED}.get(n, ())
+        findings = {2: NOTED, 3: RUINED}.get(n, ())
         entities = {"sub": f"{n:02}", "ses": "1"}
-        add_acquisition(out, entities, regions, snr=30 + 3 * (n == 10), decisions=decisions)
+        add_acquisition(out, entities, regions, snr=30 + 3 * (n == 10), findings=findings)
     people = [{"participant_id": f"sub-{n:02}", "group": groups[n % 2]} for n in range(1, 11)]
     write_table(root / "participants.tsv", people)
     for person in people:

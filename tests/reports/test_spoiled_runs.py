@@ -32,8 +32,8 @@ def test_a_good_run_has_every_measure_and_no_warning(good):
 def test_each_fault_is_named(case, name):
     fault = FAULTS[name]
     warnings = assess(fault.spoil(case).process()).warnings
-    assert fault.measure in [warning.measure for warning in warnings]
-    assert all(warning.advice for warning in warnings)
+    assert fault.measure in [warning.evidence["measure"] for warning in warnings]
+    assert all(warning.warning for warning in warnings)
 
 
 def test_a_decay_that_no_brain_has_is_named(good):

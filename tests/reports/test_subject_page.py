@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from qsmprep.core.types import Decision
+from qsmprep.core.findings import Finding
 from qsmprep.derivatives.record import record_path
+from qsmprep.methods.table import PRODUCTS
 from qsmprep.reports.captions import CAPTIONS
 from qsmprep.reports.region_figures import REGION_CAPTIONS
 from qsmprep.reports.subject import write_subject_report
@@ -36,14 +37,14 @@ def test_a_good_run_has_a_clean_verdict_and_its_facts(tmp_path):
         assert part in text
 
 
-def test_warnings_of_decisions_and_of_measures_make_the_verdict(tmp_path):
-    decisions = (
-        Decision("echo times", "converted", warning="They were in milliseconds."),
-        Decision("phase sign", "-1", {"score": 9}, "The map is probably inverted."),
+def test_warnings_of_findings_and_of_measures_make_the_verdict(tmp_path):
+    findings = (
+        Finding("echo-times", "converted", warning="They were in milliseconds."),
+        Finding("phase-sign", "-1", {"score": 9}, "The map is probably inverted."),
     )
-    maps = plausible_maps(decisions=decisions, phase_sign=-1)
+    maps = plausible_maps(findings=findings, phase_sign=-1)
     maps.results[0].chi[:] *= 10
-    record(tmp_path, outputs=inspect(tmp_path, maps), decisions=decisions)
+    record(tmp_path, outputs=inspect(tmp_path, maps), findings=findings)
     verdict = page_text(tmp_path).partition("What qsmprep concluded")[0]
     grave, _, notes = verdict.partition("Also take note")
     for part in ("Do not use this map", "Spread of susceptibility is 0.", "probably inverted"):
@@ -53,8 +54,8 @@ def test_warnings_of_decisions_and_of_measures_make_the_verdict(tmp_path):
 
 
 def test_a_remark_does_not_look_like_a_ruined_map(tmp_path):
-    decisions = (Decision("voxel size", "3 mm", warning="Small nuclei read low."),)
-    record(tmp_path, outputs=inspect(tmp_path, plausible_maps()), decisions=decisions)
+    findings = (Finding("voxel-size", "3 mm", warning="Small nuclei read low."),)
+    record(tmp_path, outputs=inspect(tmp_path, plausible_maps()), findings=findings)
     assert "Take note of one thing Voxel size. Small nuclei read low." in page_text(tmp_path)
     assert "Do not use" not in page_text(tmp_path)
 
@@ -105,9 +106,9 @@ def test_the_page_stands_alone_in_a_browser(tmp_path):
     kinds = {path.partition("_desc-")[2].split("_")[0].split("+")[0] for path in outputs} - {
         "quality"
     }
-    decision = Decision(MARKUP, MARKUP, {MARKUP: [MARKUP]}, MARKUP)
+    finding = Finding(MARKUP, MARKUP, {MARKUP: [MARKUP]}, MARKUP)
     texts = {"scan": {"Manufacturer": MARKUP}, "methods_text": MARKUP, "references": (MARKUP,)}
-    record(output_dir, first, outputs=outputs, decisions=(decision,), **texts)
+    record(output_dir, first, outputs=outputs, findings=(finding,), **texts)
     record(output_dir, {"sub": "01", "run": "2"}, "failed", error=f"{'long/' * 60}{MARKUP}")
     record(output_dir, {"sub": "011"}, "failed", error="Another subject")
     moved = shutil.move(write_subject_report(output_dir, "01"), tmp_path / "alone.html")
@@ -115,9 +116,9 @@ def test_the_page_stands_alone_in_a_browser(tmp_path):
 
     page = open_page(moved, tmp_path, width=700)
     assert page["image_widths"] == [1000] * sum(path.endswith(".svg") for path in outputs)
-    captions = CAPTIONS | REGION_CAPTIONS
+    captions = CAPTIONS | REGION_CAPTIONS | {own.figure: own for own in PRODUCTS.values()}
     assert all(captions[kind].title in page["text"] for kind in kinds if kind != "slices")
-    assert page["text"].count(MARKUP) == 9  # the evidence is folded away
+    assert page["text"].count(MARKUP) == 10  # the evidence is folded away
     assert not {"marquee", "link"} & set(page["tags"])
     assert "sub-01_run-2: The run failed" in page["text"]
     assert "Another subject" not in page["text"]

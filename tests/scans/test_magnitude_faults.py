@@ -10,7 +10,7 @@ from qsmprep.core.checks.echo_weights import weigh_echoes
 from qsmprep.core.quality.ghosts import MOST_HARMLESS, Ghosts, measure_ghosts
 from qsmprep.core.types import Echoes, Grid
 from tests.support.datasets import small_head
-from tests.support.reading import decision, local_field_error, read_head, warned_topics
+from tests.support.reading import finding, local_field_error, read_head, warned_topics
 
 TIMES_S = (0.005, 0.010, 0.015, 0.020)
 ROOMY = (60, 68, 56)
@@ -44,7 +44,7 @@ def blanked(head):
 @pytest.mark.parametrize("export", [whole, blanked])
 def test_ghosts_are_named_with_their_axis(axis, radians, export):
     reading = read_head(export(ghosted(HEAD, radians, axis)))
-    found = decision(reading, "ghosts")
+    found = finding(reading, "ghosts")
     assert warned_topics(reading) == ["ghosts"]
     assert "motion" in found.warning
     assert found.evidence["voxel_axis"] == axis
@@ -90,9 +90,9 @@ def test_ghosts_in_every_echo_are_named_sooner(levels, harmless):
 
 def test_faint_ghosts_are_a_note_and_strong_ones_rule_the_map_out():
     faint, strong = (read_head(ghosted(HEAD, [0, 0, 0, 0.3])), read_head(ghosted(HEAD, [0.9] * 4)))
-    assert decision(faint, "ghosts").warning
-    assert not decision(faint, "ghosts").do_not_use
-    assert decision(strong, "ghosts").do_not_use
+    assert finding(faint, "ghosts").warning
+    assert not finding(faint, "ghosts").do_not_use
+    assert finding(strong, "ghosts").do_not_use
 
 
 @pytest.mark.parametrize("radians", [(0.03, 0.12, 0.28, 0.5), (0, 0.6, 0, 0)])
@@ -122,7 +122,7 @@ def test_echoes_without_weight_are_put_on_the_line_through_the_others(subtracted
 )
 def test_echoes_scaled_apart_are_put_right_by_their_noise(factors):
     reading = read_head(HEAD.times(by_echo(factors)))
-    found = decision(reading, "scaling of echoes")
+    found = finding(reading, "scaling of echoes")
     assert "R2*" in found.warning
     assert not found.do_not_use
     expected = factors[0] * HEAD.echoes().magnitude
@@ -133,7 +133,7 @@ def test_echoes_scaled_apart_are_put_right_by_their_noise(factors):
 def test_without_air_the_scaling_is_named_and_nothing_is_guessed(factors):
     head = HEAD.times(by_echo(factors) * ndimage.binary_dilation(HEAD.brain, iterations=4))
     reading = read_head(head)
-    assert decision(reading, "scaling of echoes").do_not_use
+    assert finding(reading, "scaling of echoes").do_not_use
     np.testing.assert_allclose(reading.echoes.magnitude, head.echoes().magnitude, rtol=1e-6)
 
 
@@ -148,7 +148,7 @@ def test_noise_that_differs_with_the_bandwidth_is_not_taken_for_a_gain():
 def test_an_even_fall_of_the_gain_is_named_but_not_undone():
     head = HEAD.times(by_echo((1, 0.8, 0.64, 0.51)))
     reading = read_head(head)
-    assert "R2*" in decision(reading, "scaling of echoes").warning
+    assert "R2*" in finding(reading, "scaling of echoes").warning
     np.testing.assert_allclose(reading.echoes.magnitude, head.echoes().magnitude, rtol=1e-6)
 
 
@@ -162,4 +162,4 @@ def test_simulated_noise_in_proportion_to_each_echo_is_no_gain(level):
 
 def test_scaling_that_is_left_in_marks_the_map():
     reading = read_head(HEAD.times(by_echo((1, 1.25, 1.6, 2))), correct_echo_scaling=False)
-    assert decision(reading, "scaling of echoes").do_not_use
+    assert finding(reading, "scaling of echoes").do_not_use

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from qsmprep.errors import InputError
 from tests.support.datasets import small_head, write_scan
-from tests.support.reading import decision, local_field_error, read, read_head, warned_topics
+from tests.support.reading import finding, local_field_error, read, read_head, warned_topics
 
 EVEN, UNEVEN = (0.005, 0.010, 0.015, 0.020, 0.025), (0.004, 0.009, 0.017, 0.022, 0.031)
 HEAD = small_head()
@@ -82,7 +82,7 @@ def test_every_echo_may_have_an_offset_of_its_own():
 def test_offsets_of_slices_are_removed_along_any_axis(radians, axis):
     spoiled = stepped_slices(HEAD, radians, axis=axis)
     reading = read_head(spoiled)
-    assert decision(reading, "slice offsets").evidence["voxel_axis"] == axis
+    assert finding(reading, "slice offsets").evidence["voxel_axis"] == axis
     assert warned_topics(reading) == []
     assert local_field_error(reading.echoes, HEAD) < 0.3 * local_field_error(spoiled.echoes(), HEAD)
 
@@ -91,7 +91,7 @@ def test_offsets_of_slices_are_removed_along_any_axis(radians, axis):
 def test_frequency_steps_of_slices_are_removed_and_named(hertz, do_not_use):
     spoiled = stepped_slices(HEAD, 0.3, hertz)
     reading = read_head(spoiled)
-    found = decision(reading, "slice offsets")
+    found = finding(reading, "slice offsets")
     assert found.evidence["frequency_hz"] == pytest.approx(hertz, rel=0.4)
     assert (warned_topics(reading), found.do_not_use) == (["slice offsets"], do_not_use)
     assert local_field_error(reading.echoes, HEAD) < 0.3 * local_field_error(spoiled.echoes(), HEAD)
@@ -112,7 +112,7 @@ def test_each_slice_of_each_echo_may_have_its_own_offset():
 def test_a_fault_that_is_left_in_marks_the_map(spoiled, switch):
     head = spoiled()
     reading = read_head(head, **{switch: False})
-    (warned,) = (found for found in reading.decisions if found.warning)
+    (warned,) = (found for found in reading.findings if found.warning)
     assert switch in warned.warning
     assert warned.do_not_use
     assert phase_error_rad(reading, head) < 1e-5
@@ -130,7 +130,7 @@ def test_interpolated_phase_is_refused_unless_allowed(tmp_path, per_radian, orde
     write_scan(tmp_path, WRAPPING, encode=lambda phase: resampled(per_radian * phase, order, shift))
     with pytest.raises(InputError, match=r"part-phase_MEGRE.nii: .* real and imaginary"):
         read(tmp_path)
-    found = decision(read(tmp_path, allow_interpolated_phase=True), "phase interpolation")
+    found = finding(read(tmp_path, allow_interpolated_phase=True), "phase interpolation")
     assert found.do_not_use
 
 

@@ -22,7 +22,7 @@ from tests.support.datasets import (
     write_image,
     write_scan,
 )
-from tests.support.reading import decision, images, local_field_error, read, read_head
+from tests.support.reading import finding, images, local_field_error, read, read_head
 
 HEAD = small_head()
 STEP_RAD = np.pi / 2048
@@ -52,8 +52,8 @@ def test_a_clean_read_only_dataset_in_an_awkward_folder(tmp_path):
     reading = read(root)
     assert_reads_as(reading)
     assert {path: path.stat().st_mtime_ns for path in [root, *root.rglob("*")]} == before
-    assert [d.topic for d in reading.decisions if d.warning] == []
-    assert str(tmp_path) not in json.dumps([asdict(d) for d in reading.decisions], allow_nan=False)
+    assert [d.topic for d in reading.findings if d.warning] == []
+    assert str(tmp_path) not in json.dumps([asdict(d) for d in reading.findings], allow_nan=False)
 
 
 @pytest.mark.parametrize("parts", [("real", "imag"), ("real", "imag", "mag", "phase")])
@@ -130,7 +130,7 @@ def test_scaling_in_the_header(tmp_path, encode, slope, intercept, warns):
         write_image(path, encode(np.angle(signal)), HEAD.affine, slope=slope, intercept=intercept)
     reading = read(tmp_path)
     assert_reads_as(reading)
-    assert bool(decision(reading, "phase scale").warning) == warns
+    assert bool(finding(reading, "phase scale").warning) == warns
 
 
 def test_an_ambiguous_range_is_refused_until_it_is_stated(tmp_path):
@@ -162,7 +162,7 @@ def test_voxels_that_mean_nothing_get_no_weight(tmp_path):
     assert weightless[:, air].mean() > 0.99
     np.testing.assert_array_equal(weightless[:, ~air], spoilt[:, ~air])
     assert_reads_as(reading, where=~(air | spoilt.any(axis=0)).T)
-    evidence = decision(reading, "voxels without weight").evidence
+    evidence = finding(reading, "voxels without weight").evidence
     assert (evidence["bad_magnitude"], evidence["not_finite"]) == (3, 2)
     assert read(tmp_path, ignore_filled_background=False).echoes.magnitude[:, air.T].all()
 
@@ -205,7 +205,7 @@ def test_storage_order_changes_nothing(order, flips):
     reading, plain = read_images(*turned, head.times_s, FREQUENCY_MHZ), read_head(head)
     np.testing.assert_array_equal(reading.echoes.phase, plain.echoes.phase)
     np.testing.assert_array_equal(reading.echoes.magnitude, plain.echoes.magnitude)
-    assert decision(reading, "slice alternation").evidence["voxel_axes"] == [order[1]]
+    assert finding(reading, "slice alternation").evidence["voxel_axes"] == [order[1]]
     tilt, roll = np.radians([22, 6])
     b0 = np.cos(roll) * np.cos(tilt), np.cos(roll) * np.sin(tilt), -np.sin(roll)
     assert reading.geometry.grid.b0 == pytest.approx(b0, abs=1e-5)
@@ -221,7 +221,7 @@ def test_slice_alternation_on_any_axis_and_count(axis, length, parity):
     assert local_field_error(read_head(alternating).echoes, head) < 1e-3
     left_in = read_head(alternating, correct_slice_alternation=False)
     assert_reads_as(left_in, alternating)
-    assert decision(left_in, "slice alternation").warning
+    assert finding(left_in, "slice alternation").warning
 
 
 def test_alternation_in_only_some_echoes_is_refused():
@@ -233,18 +233,18 @@ def test_a_bipolar_ramp_is_removed_unless_switched_off():
     ramp = np.linspace(-0.5, 0.9, 56)[:, None] * np.reshape([1, -1, 1], (3, 1, 1, 1))
     bipolar = HEAD.times(np.exp(1j * ramp))
     reading = read_head(bipolar)
-    assert decision(reading, "bipolar ramp").evidence["voxel_axis"] == 1
+    assert finding(reading, "bipolar ramp").evidence["voxel_axis"] == 1
     assert local_field_error(reading.echoes, HEAD) < 0.01
     left_in = read_head(bipolar, correct_bipolar_ramp=False)
     assert_reads_as(left_in, bipolar)
-    assert decision(left_in, "bipolar ramp").warning
+    assert finding(left_in, "bipolar ramp").warning
 
 
 def test_filtered_phase_is_refused_unless_allowed(tmp_path):
     write_scan(tmp_path, high_passed(HEAD, sigma_mm=5))
     with pytest.raises(InputError, match=r"part-phase.*high-pass.*allow_filtered_phase"):
         read(tmp_path)
-    assert "too low" in decision(read(tmp_path, allow_filtered_phase=True), "phase filter").warning
+    assert "too low" in finding(read(tmp_path, allow_filtered_phase=True), "phase filter").warning
 
 
 def write_coils(root, head, count=4):
@@ -268,7 +268,7 @@ def test_uncombined_coils_give_the_same_field(tmp_path, times_s, step):
 
 def test_a_lone_coil_is_a_warning(tmp_path):
     write_coils(tmp_path, HEAD, 1)
-    assert "Only one coil" in decision(read(tmp_path), "coils").warning
+    assert "Only one coil" in finding(read(tmp_path), "coils").warning
 
 
 def test_coils_that_cannot_be_combined(tmp_path):
@@ -287,7 +287,7 @@ def test_a_slab_with_gaps_works_and_warns(tmp_path):
     reading = read(tmp_path)
     assert_reads_as(reading, slab)
     _, _, of_mask = find_mask(reading.echoes, reading.geometry, "brain", {}, None)
-    warned = {d.topic: d for d in (*reading.decisions, *of_mask) if d.warning}
+    warned = {d.topic: d for d in (*reading.findings, *of_mask) if d.warning}
     assert set(warned) == {"voxel size", "slice gaps", "coverage"}
     assert warned["coverage"].evidence["cut_at"] == ["bottom", "top"]
 
@@ -302,7 +302,7 @@ def test_an_affine_that_may_not_be_the_scanners_is_a_warning(code, degrees, warn
     for image in parts:
         image.set_qform(HEAD.affine, 1)
         image.set_sform(moved @ HEAD.affine, code)
-    found = decision(read_images(*parts, HEAD.times_s, FREQUENCY_MHZ), "B0 direction")
+    found = finding(read_images(*parts, HEAD.times_s, FREQUENCY_MHZ), "B0 direction")
     assert found.evidence["tilt_degrees"] == degrees
     assert warning in found.warning if warning else found.warning is None
 

@@ -11,7 +11,7 @@ from functools import cache
 import nibabel as nib
 import numpy as np
 
-from qsmprep.core.types import Decision
+from qsmprep.core.findings import Finding
 from qsmprep.derivatives.names import derivative_path, stem
 from qsmprep.derivatives.quality import Quality
 from qsmprep.derivatives.record import record_path
@@ -29,7 +29,7 @@ SCAN = {
     "VoxelSize": [1.0, 1.0, 1.0],
     "B0Direction": [0.0, 0.0, 1.0],
 }
-RUINED = (Decision("motion", "found", warning="The head moved.", do_not_use=True),)
+RUINED = (Finding("motion", "found", warning="The head moved.", do_not_use=True),)
 PLANTED_PPM = 0.01
 RUNS = ("run-1", "run-1 run-2", "run-1 run-2 run-3")
 

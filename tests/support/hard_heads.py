@@ -33,19 +33,19 @@ class Outcome:
 
     values: np.ndarray  # relative to their mean
     valued: np.ndarray
-    decisions: list
+    findings: list
 
 
-def run_default(head, step_count=3, mask=None):
+def run_default(head, step_count=3, mask=None, **options):
     """The first steps of the default method, in a brain mask of its own unless one is given."""
     echoes, grid = echoes_and_grid(head)
     mask = brain_mask(echoes, grid) if mask is None else np.ascontiguousarray(mask.T)
     data = {"echoes": echoes, "grid": grid, "mask": mask, "affine": head.affine[:, [2, 1, 0, 3]]}
-    decisions = []
+    findings = []
     for step in METHODS["default"].steps[:step_count]:
-        done = run_step(step, data, {})
+        done = run_step(step, data, {}, **options)
         data |= {"field": done.values, "mask": done.mask}
         data.setdefault("weights", done.weights)
-        decisions += done.decisions
+        findings += done.findings
     values = (done.values - done.values[done.mask].mean()) * done.mask
-    return Outcome(values.T, done.mask.T, decisions)
+    return Outcome(values.T, done.mask.T, findings)

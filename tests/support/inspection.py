@@ -2,21 +2,24 @@
 
 import hashlib
 import json
-from dataclasses import asdict
+from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 
 from qsmprep.core.types import Echoes, Grid
-from qsmprep.derivatives.names import derivative_path, owner_of, stem
+from qsmprep.derivatives.migration import _owner_of, _with_products
+from qsmprep.derivatives.names import derivative_path, stem
 from qsmprep.derivatives.quality import FILE_ENDING, Quality
 from qsmprep.derivatives.record import MapRecord, Record
+from qsmprep.derivatives.writing import Destination
 from qsmprep.files.atomic import publish
 from qsmprep.files.geometry import Geometry
 from qsmprep.files.images import save
 from qsmprep.files.tables import tsv_bytes
 from qsmprep.interfaces.reports import InspectAcquisition
-from qsmprep.methods.results import MapRecipe, Result
+from qsmprep.methods.results import MapRecipe, Result, WorkingFile
+from qsmprep.methods.table import PRODUCTS
 from qsmprep.reports.maps import Maps, MethodMaps
 
 
@@ -31,7 +34,7 @@ def made_up_maps(shape=(24, 28, 26), voxel_mm=(2.0, 2.0, 2.0), echoes=3, mask=No
     times_s = tuple(0.005 * (echo + 1) for echo in range(echoes))
     scan = Echoes(100 + noise(2, echoes), noise(0.02, echoes), times_s, 127.0)
     chi, field = noise(0.03) * mask, noise(0.01) * mask
-    result = MethodMaps("default", chi, mask, field, 1 + noise(0.1), field, mask)
+    result = MethodMaps("default", chi, mask, field, 1 + noise(0.1), field)
     return Maps(scan, Grid(voxel_mm, (1.0, 0.0, 0.0)), mask, (result,))
 
 
@@ -41,30 +44,37 @@ def inspect(output_dir, maps, entities=None, geometry=None):
         geometry = Geometry(maps.mask.shape[::-1], np.diag([*maps.grid.voxel_mm[::-1], 1]))
     with TemporaryDirectory() as folder:
 
-        def files(prefix, **volumes):
-            return {
-                name: save(volume, geometry, f"{folder}/{prefix}{name}.nii")
-                for name, volume in volumes.items()
+        def files(method, mask, **volumes):
+            paths = {
+                name: save(volume, geometry, f"{folder}/{method}{name}.nii")
+                for name, volume in {"mask": mask, **volumes}.items()
                 if isinstance(volume, np.ndarray)
+            }
+            return {
+                name: WorkingFile(path, paths["mask"], PRODUCTS.get(name), is_shared=not method)
+                for name, path in paths.items()
             }
 
         scan = maps.echoes
-        interface = InspectAcquisition(
-            output_dir=str(output_dir),
-            entities=entities or {"sub": "01"},
-            echo_times=list(scan.times_s),
-            imaging_frequency=scan.frequency_mhz,
-            phase_sign=maps.phase_sign,
-            mask_kind="brain" if maps.is_brain else "signal",
-            decisions=[asdict(decision) for decision in maps.decisions],
-            label_names={str(index): name for index, name in maps.label_names.items()},
-            results=[
-                Result(MapRecipe(r.method), **files(r.method, **vars(r))) for r in maps.results
-            ],
-            **files("", magnitude=scan.magnitude, phase=maps.phase_sign * scan.phase),
-            **files("", mask=maps.mask, r2star=maps.r2star, labels=maps.labels),
+        echoes = {"echo_magnitudes": scan.magnitude, "echo_phases": maps.phase_sign * scan.phase}
+        shared = Result(
+            files("", maps.mask, **echoes, r2star=maps.r2star, atlas=maps.labels),
+            findings=maps.findings,
+            scan={"EchoTime": list(scan.times_s), "ImagingFrequency": scan.frequency_mhz},
+            values={
+                "phase_sign": maps.phase_sign,
+                "mask_kind": "brain" if maps.is_brain else "signal",
+            },
         )
-        return dict(interface.run(cwd=folder).outputs.written)
+        own = [
+            Result(files(mask=r.chi_mask, **vars(r)), recipe=MapRecipe(r.method))
+            for r in maps.results
+        ]
+        to = Destination(Path(output_dir), entities or {"sub": "01"}, {})
+        interface = InspectAcquisition(to=to, label_names=dict(maps.label_names), nuclei={})
+        interface.inputs.history = [shared, *own]
+        written = interface.run(cwd=folder).outputs.history.written
+        return {path: file.digest for path, file in written.items()}
 
 
 def add_table(output_dir, entities, rows, sidecar=None, method="default"):
@@ -90,10 +100,11 @@ def record(
         method: MapRecord(
             MapRecipe(method, **recipe or {}),
             derivative_path(entities, "Chimap.nii.gz", method=method),
-            tuple(path for path in outputs if owner_of(path, quality) == method),
-            decisions=fields.get("decisions", ()),
+            tuple(path for path in outputs if _owner_of(path, quality) == method),
+            findings=fields.get("findings", ()),
             **texts,
         ).checked(quality)
         for method in (methods if status == "done" else ())
     }
-    Record(stem(entities), entities, status, methods=methods, maps=maps, **fields).write(output_dir)
+    made = Record(stem(entities), entities, status, methods=methods, maps=maps, **fields)
+    _with_products(made).write(output_dir)

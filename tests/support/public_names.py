@@ -1,20 +1,24 @@
 """One line for each thing that a program may rely on.
 
-With release 0.1.0 on the path, this script prints ``fixtures/public_names_0.1.txt``.
+With a release on the path, this script prints its ``fixtures/public_names_*.txt``.
 """
 
 import inspect
 
 import qsmprep
 from qsmprep import interfaces, workflows
+from qsmprep.cli import dicom
 from qsmprep.cli.parser import build_parser
+from qsmprep.scans.scan import InputOptions
 
 try:
+    from qsmprep.methods.rows import full_parameters
+    from qsmprep.methods.table import STEPS
+except ImportError:  # where 0.2.0 has them
     from qsmprep.methods.steps import full_parameters
     from qsmprep.methods.table import AUXILIARY, STEPS
-except ImportError:  # where 0.1.0 has them
-    from qsmprep.core.steps import full_parameters
-    from qsmprep.core.table import AUXILIARY, STEPS
+
+    STEPS = [*STEPS, *AUXILIARY]
 
 
 def public_names():
@@ -32,11 +36,14 @@ def public_names():
     workflow = workflows.init_qsm_wf()
     for node in ("inputnode", "outputnode"):
         yield from (f"{node}: {f}" for f in workflow.get_node(node).inputs.copyable_trait_names())
-    for action in build_parser()._actions:
+    (commands,) = (own.choices for own in dicom.build_parser()._actions if own.choices)
+    parsers = {"": build_parser(), **{f"dicom {name} ": own for name, own in commands.items()}}
+    for command, action in ((name, a) for name, own in parsers.items() for a in own._actions):
         for flag in action.option_strings:
-            yield f"{flag}: takes {1 if action.nargs is None else action.nargs}"
-            yield from (f"{flag}: {choice}" for choice in action.choices or ())
-    for step in (*STEPS, *AUXILIARY):
+            yield f"{command}{flag}: takes {1 if action.nargs is None else action.nargs}"
+            yield from (f"{command}{flag}: {choice}" for choice in action.choices or ())
+    yield from (f"[input] {key}" for key in inspect.signature(InputOptions).parameters)
+    for step in STEPS:
         yield from (f"step {step}: {parameter}" for parameter in full_parameters(step, {}))
 
 

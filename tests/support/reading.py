@@ -27,13 +27,17 @@ def read_head(head, **options):
     return read_images(*images(head), head.times_s, FREQUENCY_MHZ, InputOptions(**options))
 
 
-def decision(reading, topic):
-    (found,) = (decision for decision in reading.decisions if decision.topic == topic)
+def finding(reading, topic):
+    (found,) = (finding for finding in reading.findings if finding.topic == topic)
     return found
 
 
 def warned_topics(reading):
-    return [decision.topic for decision in reading.decisions if decision.warning]
+    return [finding.topic for finding in reading.findings if finding.warning]
+
+
+def warnings_in(estimate):
+    return [finding.warning for finding in estimate.findings if finding.warning]
 
 
 def local_field_error(echoes, head):

@@ -11,6 +11,7 @@ from qsmprep.core.background.bodies import BodyFields, bodies_around, labelled_b
 from qsmprep.core.background.homodyne import Plane, Window, high_pass, slice_plane
 from qsmprep.core.background.slab_ends import SlabEnds
 from qsmprep.core.background.trend import Direction, Trend, Vector
+from qsmprep.core.findings import Finding
 from qsmprep.core.numerics.components import frame, large_components
 from qsmprep.core.numerics.morphology import erode
 from qsmprep.core.phase.best_path import unwrap_best_path
@@ -102,8 +103,8 @@ def forward_fit(
         plane = found["homodyne_plane"] = homodyne_plane or slice_plane(grid)
         rate = np.float32(echoes.radians_per_ppm[0])
         field = high_pass(field * rate, magnitude * kept, grid, homodyne_window, plane) / rate
-    warnings = total.warnings + _misfit_warnings(found["remaining_sd_ppm"])
-    return Estimate(field * kept, kept, total.weights, found, warnings=warnings)
+    findings = total.findings + _misfit(found["remaining_sd_ppm"])
+    return Estimate(field * kept, kept, total.weights, found, findings=findings)
 
 
 def _subtract_fit(
@@ -183,12 +184,13 @@ def _align_even_echoes(
     return replace(echoes, phase=phase), trend.named(terms)
 
 
-def _misfit_warnings(remaining_sd_ppm: float) -> tuple[str, ...]:
+def _misfit(remaining_sd_ppm: float) -> tuple[Finding, ...]:
     if remaining_sd_ppm <= _TISSUE_FIELD_PPM:
         return ()
-    return (
+    warning = (
         f"forward-fit left a field of {remaining_sd_ppm:.2f} ppm (standard deviation), more than "
         "tissue makes, so the geometry does not describe the object and the map is not "
         "quantitative. This is usual in a head, where bone looks like air: use another method, "
-        "or supply labels.",
+        "or supply labels."
     )
+    return (Finding("unfit-geometry", f"{remaining_sd_ppm:.2f} ppm left", warning=warning),)

@@ -6,6 +6,7 @@ import numpy as np
 
 from qsmprep.core.background.peeling import PeelMm, peeled
 from qsmprep.core.background.sharp import RadiusMm
+from qsmprep.core.findings import Finding
 from qsmprep.core.numerics.conjugate_gradient import solve_symmetric
 from qsmprep.core.numerics.fft import Box, convolve, frequencies
 from qsmprep.core.numerics.morphology import dilate, erode
@@ -112,12 +113,13 @@ def harperella(
     local = convolve(sources + exterior, green)
     local = box.restore((local - local[known].mean()) * known / np.float32(radians_per_ppm))
     found: dict[str, float] = {"coil_degree": coil_degree, "iterations": iterations}
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     if not peel_mm and deep.any():
         surface, interior = (unevenness[part].std() for part in (known & ~deep, deep))
         found["surface_unevenness"] = ratio = float(surface / max(interior, 1e-12))
-        warnings = (_SURFACE_SHADES,) if ratio > _MOST_UNEVENNESS else ()
-    return Estimate(local, kept, field_weights(echoes, kept, grid), found, warnings=warnings)
+        if ratio > _MOST_UNEVENNESS:
+            findings = (Finding("shaded-map", "from the surface", warning=_SURFACE_SHADES),)
+    return Estimate(local, kept, field_weights(echoes, kept, grid), found, findings=findings)
 
 
 def _sine_cosine_laplacian(phase: Volume, grid: Grid) -> tuple[Volume, Volume]:

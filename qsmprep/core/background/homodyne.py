@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 import numpy as np
 
+from qsmprep.core.findings import Finding
 from qsmprep.core.numerics.fft import convolve, frequencies
 from qsmprep.core.phase.echo_combination import combined_phase
 from qsmprep.core.phase.noise import field_weights
@@ -43,7 +44,7 @@ def homodyne(
         mask,
         field_weights(echoes, mask, grid),
         {"plane": plane},
-        warnings=(warning,),
+        findings=(Finding("homodyne-filter", "applied", warning=warning),),
     )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qsmprep.core.background.sharp import RadiusMm, deconvolve, sphere_centres
+from qsmprep.core.findings import Finding
 from qsmprep.core.numerics.boxes import extent
 from qsmprep.core.numerics.fft import Box, convolve
 from qsmprep.core.numerics.kernels import kernel
@@ -89,19 +90,22 @@ def lcu_sharp(
     dropped = float(1 - np.count_nonzero(valid) / spheres)
     wrapped = float(np.count_nonzero(near_wrap) / spheres)
     found = {"radius_mm": radius_mm, "wrapped_share": wrapped, "dropped_share": dropped}
-    warnings: tuple[str, ...] = ()
+    findings = []
     if dropped > _NOTABLE_LOSS:
-        warnings = (
+        warning = (
             f"LCU-SHARP left out {dropped:.0%} of its mask, where the phase changes by half a "
-            f"turn within {radius_mm:g} mm. {_REMEDY}",
+            f"turn within {radius_mm:g} mm. {_REMEDY}"
         )
+        findings.append(Finding("steep-phase", "left out", warning=warning))
     if (steep := np.count_nonzero(valid & (doubt > _DOUBTFUL_SHARE)) / spheres) > _NOTABLE_DOUBT:
-        warnings += (
+        warning = (
             f"In {steep:.1%} of its mask LCU-SHARP used a phase that changes by half a turn within "
             f"{radius_mm:g} mm, which shades the map far around. Supply a mask that keeps further "
-            "from air, or leave --as-published and doubtful_share out.",
+            "from air, or leave --as-published and doubtful_share out."
         )
-    return Estimate(local, inner, field_weights(echoes, inner, grid), found, warnings=warnings)
+        findings.append(Finding("steep-phase", "left in", warning=warning))
+    weights = field_weights(echoes, inner, grid)
+    return Estimate(local, inner, weights, found, findings=tuple(findings))
 
 
 def _usual_radius_mm(mask: Mask, grid: Grid) -> float:

@@ -4,6 +4,7 @@ from math import ceil
 
 import numpy as np
 
+from qsmprep.core.findings import Finding
 from qsmprep.core.numerics import fft
 from qsmprep.core.numerics.distance import RADIUS_TOLERANCE, depth_mm
 from qsmprep.core.numerics.morphology import interior
@@ -78,6 +79,7 @@ def vsharp(
         f"The field is unreliable in {peeled:.0%} of the mask, at its surface, and the map has "
         "no value there. Check the mask; shorter echoes or thinner slices lose less near air."
     )
+    lost = Finding("unreliable-surface", f"{peeled:.0%} left out", warning=warning)
     return Estimate(
         box.restore(values),
         box.restore(kept),
@@ -86,7 +88,7 @@ def vsharp(
             "surface_mm": surface_mm,
             "peeled_share": round(peeled, 4),
         },
-        warnings=(warning,) if peeled > _MUCH_PEELED else (),
+        findings=(lost,) if peeled > _MUCH_PEELED else (),
     )
 
 

@@ -17,7 +17,7 @@ from qsmprep.core.phase.wrapped import wrap
 from qsmprep.core.tissue import TISSUE, signal_level
 from qsmprep.core.types import Echoes, Volume
 
-_LEAST_RAMP_RAD = 0.03  # its standard deviation over the object
+LEAST_RAD = 0.03  # its standard deviation over the object
 _LEAST_OFFSET_RAD = 0.1
 _LEAST_COHERENCE = 0.4
 _OUTLIER_RAD = 0.4
@@ -35,7 +35,7 @@ class Ramp:
     found: bool
 
 
-def measure_ramp(echoes: Echoes) -> Ramp:
+def measure_ramp(echoes: Echoes, least_rad: float = LEAST_RAD) -> Ramp:
     """The alternating plane of a scan with three echoes or more."""
     picks = lattice(echoes.phase.shape[1:], 40_000)
     used = min(len(echoes.times_s), 4)
@@ -56,7 +56,7 @@ def measure_ramp(echoes: Echoes) -> Ramp:
 
     slopes = (plane + later)[:3] / 2
     # A bend that does not reverse at the next echo has another cause, such as fat.
-    has_ramp = spread(slopes) > max(_LEAST_RAMP_RAD, 2 * spread(plane - later))
+    has_ramp = spread(slopes) > max(least_rad, 2 * spread(plane - later))
     gaps = np.diff(echoes.times_s[:used])
     # With uneven gaps, a mere off-resonance can alias into an offset.
     offset_agrees = np.cos(4 * (plane[3] - later[3])) > 0.9 and np.ptp(gaps) < 0.02 * gaps[0]

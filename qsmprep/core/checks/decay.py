@@ -6,11 +6,12 @@ one of the first two leaves no trace in it. But an adult brain's R2* is known fo
 
 import numpy as np
 
+from qsmprep.core.findings import Finding
 from qsmprep.core.masking.size import size_factor
 from qsmprep.core.numerics.sampling import sample_voxels, values_at
 from qsmprep.core.phase.noise import noise_sd
 from qsmprep.core.physics import MHZ_PER_TESLA
-from qsmprep.core.types import Decision, Echoes, Grid, Mask
+from qsmprep.core.types import Echoes, Grid, Mask
 
 # Round figures for the median of a living adult's brain.
 _TESLA, _USUAL_R2STAR_PER_S = (1.5, 3.0, 7.0), (12.0, 18.0, 34.0)
@@ -22,7 +23,7 @@ _SLOWEST_PER_S = 3.0  # below this the magnitudes were scaled apart, which has i
 _LEAST_POWER_LEFT = 0.15  # in the last echo that is used, which keeps it clear of the noise
 
 
-def judge_decay(echoes: Echoes, mask: Mask, grid: Grid) -> list[Decision]:
+def judge_decay(echoes: Echoes, mask: Mask, grid: Grid) -> list[Finding]:
     """Nothing, unless this is a brain of an adult's size, with echoes that show its decay."""
     tesla, times_s = echoes.frequency_mhz / MHZ_PER_TESLA, echoes.times_s
     usual = float(np.interp(tesla, _TESLA, _USUAL_R2STAR_PER_S))
@@ -44,4 +45,4 @@ def judge_decay(echoes: Echoes, mask: Mask, grid: Grid) -> list[Decision]:
             "field strength in the sidecars: every value scales with them."
         )
     evidence = {"r2star_per_s": round(rate, 1), "usual_per_s": round(usual, 1)}
-    return [Decision("rate of decay", outcome, evidence, warning)]
+    return [Finding("rate-of-decay", outcome, evidence, warning)]

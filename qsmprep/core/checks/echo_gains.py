@@ -20,7 +20,7 @@ _LEAST_BEND = 0.035
 _LEAST_RISE = 0.02
 _SAME_DECAY = 0.05
 # Ringing and faint ghosts move the noise in the air by up to 0.05.
-_DOUBTFUL_NOISE_SPREAD, _CLEAR_NOISE_SPREAD = 0.07, 0.15
+_DOUBTFUL_NOISE_SPREAD, CLEAR_NOISE_SPREAD = 0.07, 0.15
 
 _BLOCK = (4, 4, 4)
 _SAMPLES_ACROSS = 48
@@ -62,8 +62,7 @@ class Gains:
         spoils = np.diff(undone).max() > _LEAST_RISE or after > max(before, _LEAST_BEND / 2)
         return 0.0 if spoils else float(np.ptp(self.noise))
 
-    @property
-    def factors(self) -> Values | None:
+    def factors(self, least_spread: float = CLEAR_NOISE_SPREAD) -> Values | None:
         """What each echo was multiplied by, if the noise shows it and the decay bears it out."""
         if self.noise is None:
             return None
@@ -71,7 +70,7 @@ class Gains:
             is_clear = self.noise_spread > _LEAST_RISE
         else:
             # An export makes up for the decay, so noise that falls may have another cause.
-            is_clear = self.noise_spread > _CLEAR_NOISE_SPREAD and self.noise[-1] > 0
+            is_clear = self.noise_spread > least_spread and self.noise[-1] > 0
             is_clear &= len(self.signal) > 2
         return np.exp(self.noise) if is_clear else None
 

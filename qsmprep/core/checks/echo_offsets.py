@@ -19,7 +19,7 @@ from qsmprep.core.types import Echoes, Volume
 Planes = NDArray[np.float64]  # three slopes in radians a voxel, then the value at the centre
 
 # Myelin water bends a brain's phase by less, and less moves a map by about 1 ppb.
-_LEAST_RAD = 0.1
+LEAST_RAD = 0.1
 _LEAST_COHERENCE = 0.5
 _OUTLIER_RAD = 0.4
 _FEWEST_SAMPLES = 200
@@ -31,10 +31,9 @@ class EchoOffsets:
     centre: NDArray[np.float64]
     sizes_rad: NDArray[np.float64]  # each plane's root mean square over the object
 
-    @property
-    def to_correct(self) -> list[int]:
+    def to_correct(self, least_rad: float = LEAST_RAD) -> list[int]:
         """The echoes to correct. Once one needs it, so do those with a tenth as much."""
-        least = _LEAST_RAD / 10 if self.sizes_rad.max() > _LEAST_RAD else np.inf
+        least = least_rad / 10 if self.sizes_rad.max() > least_rad else np.inf
         return np.flatnonzero(self.sizes_rad > least).tolist()
 
 

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from qsmprep.core.checks.stored_phase import CONVENTIONS, RADIANS, SIEMENS, Convention, StoredPhase
+from qsmprep.core.findings import Finding
 from qsmprep.core.phase.wrapped import wrap
-from qsmprep.core.types import Decision, Volume
+from qsmprep.core.types import Volume
 from qsmprep.errors import InputError
 
 _LEAST_PEAK_RAD = 0.01  # below this, "radians" is more likely a stray slope
@@ -27,7 +28,7 @@ _REMEDY = (
 @dataclass(frozen=True)
 class PhaseScale:
     convention: Convention
-    decision: Decision
+    finding: Finding
     ignores_header: bool = False
 
     def to_radians(self, stored: Volume, echo: StoredPhase) -> None:
@@ -83,8 +84,8 @@ def decide_scale(
         outcome = f"{convention.name}, {basis}"
         found = {**evidence, "period": round(convention.period, 6)}
         contradicted = stated is not None and warning is not None
-        decision = Decision("phase scale", outcome, found, warning, do_not_use=contradicted)
-        return PhaseScale(convention, decision)
+        finding = Finding("phase-scale", outcome, found, warning, do_not_use=contradicted)
+        return PhaseScale(convention, finding)
 
     if stated is not None:
         given = _named(stated[0], stated[1])

@@ -12,13 +12,14 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from qsmprep.core.findings import Finding
 from qsmprep.core.masking.size import human_equivalent, size_factor
 from qsmprep.core.numerics.boxes import central_box
 from qsmprep.core.numerics.components import frame
 from qsmprep.core.numerics.morphology import erode_along
 from qsmprep.core.numerics.sampling import blocks, coarsened
 from qsmprep.core.phase.wrapped import wrap
-from qsmprep.core.types import Decision, Echoes, Grid, Mask, Volume
+from qsmprep.core.types import Echoes, Grid, Mask, Volume
 
 CLEAR_SCORE = 3.5
 _GE = ("GE", "GEMS", "GEHC", "GENERAL")  # the first word of its names in DICOM
@@ -39,7 +40,7 @@ def decide_sign(
     requested: Literal["auto", "+1", "-1"] = "auto",
     *,
     is_brain: bool = True,
-) -> tuple[int, Decision]:
+) -> tuple[int, Finding]:
     """The factor for the stored phase that makes iron positive.
 
     ``evidence["score"]`` is in standard deviations of chance, and positive if the sign as stored
@@ -76,7 +77,7 @@ def decide_sign(
             f"used (score {score:+.1f}). {look}"
         )
     evidence = {"score": round(score, 1) + 0.0, "clear_from": CLEAR_SCORE, "convention": convention}
-    return sign, Decision("phase sign", f"{sign:+d}, {basis}", evidence, warning)
+    return sign, Finding("phase-sign", f"{sign:+d}, {basis}", evidence, warning)
 
 
 def sign_score(echoes: Echoes, mask: Mask, grid: Grid) -> float:

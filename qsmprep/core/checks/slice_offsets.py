@@ -24,7 +24,7 @@ _FEWEST_SLICES = 8
 _FEWEST_CELLS = 24  # in a slice
 _CELLS_ACROSS = 48
 _TILES_ACROSS = 6
-_LEAST_RAD = 0.02
+LEAST_RAD = 0.02
 _LEAST_ROUGHNESS_RAD = 0.1  # sound scans show 0.01 to 0.06
 _LEAST_LOG_ODDS = 25.0
 # Anatomy pulls the planes of real scans' slices by up to 0.4 of what it scatters their cells.
@@ -41,13 +41,15 @@ class SliceOffsets:
     other_rad: float  # and of the rest
 
 
-def find_offsets(echoes: Echoes, grid: Grid, slice_axis: int | None) -> SliceOffsets | None:
+def find_offsets(
+    echoes: Echoes, grid: Grid, slice_axis: int | None, least_rad: float = LEAST_RAD
+) -> SliceOffsets | None:
     """The offsets along the axis whose slices stand out most, or else along that of a 2D scan."""
     roughness = [_roughness_rad(echoes, axis) for axis in range(3)]
     axis = int(np.argmax(roughness)) if max(roughness) > _LEAST_ROUGHNESS_RAD else slice_axis
     if axis is None or min(echoes.phase.shape[1:]) < _FEWEST_SLICES:
         return None
-    return _measure(echoes, grid, axis)
+    return _measure(echoes, grid, axis, least_rad)
 
 
 def _roughness_rad(echoes: Echoes, axis: int) -> float:
@@ -63,7 +65,7 @@ def _roughness_rad(echoes: Echoes, axis: int) -> float:
     return float(np.median(np.abs(np.arctan2(sine, cosine))))
 
 
-def _measure(echoes: Echoes, grid: Grid, axis: int) -> SliceOffsets | None:
+def _measure(echoes: Echoes, grid: Grid, axis: int, least_rad: float) -> SliceOffsets | None:
     """The offsets of the slices along an axis; None if there are none beyond doubt."""
     phase = np.moveaxis(echoes.phase, 1 + axis, 1)
     magnitude = np.moveaxis(echoes.magnitude[len(phase) // 2], axis, 0)
@@ -94,7 +96,7 @@ def _measure(echoes: Echoes, grid: Grid, axis: int) -> SliceOffsets | None:
             offsets[part, :, term] *= size > _LEAST_OVER_SCATTER * scatter
     seen = np.pad(usable.sum(axis=(1, 2)) >= _FEWEST_CELLS, 1)
     sizes = np.sqrt(np.mean(np.square(offsets[:, seen]) @ np.square(_TERM_RMS), axis=1))
-    offsets[sizes < _LEAST_RAD] = sizes[sizes < _LEAST_RAD] = 0
+    offsets[sizes < least_rad] = sizes[sizes < least_rad] = 0
     if not sizes.any():
         return None
     shared = float(sizes[1]) if len(sizes) > 1 else 0.0

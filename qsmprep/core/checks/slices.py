@@ -7,7 +7,7 @@ from qsmprep.core.tissue import signal_level
 from qsmprep.core.types import Volume
 
 # Of the mean cosine of the step between neighbours: near 1 in a clean scan, near 0 in noise.
-_ALTERNATING = -0.25
+LEAST_OPPOSITION = 0.25
 _UNMISTAKABLE = 0.8
 
 
@@ -23,9 +23,9 @@ def neighbour_agreement(magnitude: Volume, phase: Volume) -> list[float]:
     return agreement
 
 
-def alternating_axes(agreement: list[float]) -> list[int]:
+def alternating_axes(agreement: list[float], least: float = LEAST_OPPOSITION) -> list[int]:
     """The axes that alternate. Ask the first echo: its true steps are the smallest."""
-    return [axis for axis, value in enumerate(agreement) if value < _ALTERNATING]
+    return [axis for axis, value in enumerate(agreement) if value < -least]
 
 
 def contradicts(first: list[float], second: list[float]) -> bool:

@@ -56,7 +56,7 @@ def fit_r2star(
     r2star = np.zeros(mask.shape, np.float32)
     has_value = mask & (echoes.magnitude[0] > 0) & (echoes.magnitude[1] > 0)
     if not has_value.any():
-        return Estimate(r2star, has_value, found={"dephasing_correction": "none"}, sentence=_FITTED)
+        return _estimate(r2star, has_value, {"dephasing_correction": "none"}, _FITTED)
     box = extent(has_value)
     echoes, usable = echoes_in(echoes, box), has_value[box]
     noise = np.float32(noise_sd(echoes, usable))
@@ -82,19 +82,19 @@ def fit_r2star(
     over_blocks(fit_block, usable.shape, _BLOCK_VOXELS)
     if not correct_dephasing:
         sentence = f"{_FITTED}, without correction for the field's gradient"
-        found = {"dephasing_correction": "none"}
-        return Estimate(
-            r2star, has_value, found=found, sentence=sentence, citations=("miller1993",)
+        return _estimate(
+            r2star, has_value, {"dephasing_correction": "none"}, sentence, "miller1993"
         )
-    kind = "2D" if slices else "3D"
-    return Estimate(
-        r2star,
-        has_value,
-        found={"dephasing_correction": kind, "dephasing_width": width},
-        sentence=f"{_FITTED}, allowing for dephasing by the gradient of the total field across "
-        f"each {'slice and ' if slices else ''}voxel",
-        citations=("miller1993", "fernandezseara2000"),
+    found = {"dephasing_correction": "2D" if slices else "3D", "dephasing_width": width}
+    sentence = (
+        f"{_FITTED}, allowing for dephasing by the gradient of the total field across "
+        f"each {'slice and ' if slices else ''}voxel"
     )
+    return _estimate(r2star, has_value, found, sentence, "miller1993", "fernandezseara2000")
+
+
+def _estimate(r2star: Volume, mask: Mask, found: dict, sentence: str, *cited: str) -> Estimate:
+    return Estimate(r2star, mask, None, found, {"t2star": t2star_s(r2star)}, (), sentence, cited)
 
 
 def t2star_s(r2star: Volume) -> Volume:

@@ -17,6 +17,7 @@ from typing import Annotated
 
 import numpy as np
 
+from qsmprep.core.findings import Finding
 from qsmprep.core.inversion.gauss_newton import (
     DATA_PENALTY,
     ITERATIONS_PER_STEP,
@@ -47,9 +48,12 @@ _PINNED_ITERATIONS = 24  # a step's; by then the model is GMPχ to within 1% of 
 # The misfit counts MLh times the square of a length, and a long one holds it at 0. One echo still
 # has the coil's phase, which is smooth but not harmonic; a short length lets h take that up too.
 _STIFF_MM, _ONE_ECHO_STIFF_MM = 100.0, 2.5
-_ONE_ECHO = (
-    "With one echo the coil phase cannot be told from the field, so the differential method "
-    "removes slow trends from the map, and large structures read low. Acquire two or more echoes."
+_ONE_ECHO = Finding(
+    "one-echo",
+    "slow trends removed",
+    warning="With one echo the coil phase cannot be told from the field, so the differential "
+    "method removes slow trends from the map, and large structures read low. Acquire two or more "
+    "echoes.",
 )
 
 
@@ -130,7 +134,7 @@ def differential(
         solver, iterations = _PinnedSolver(problem, smooth, regularisation), _PINNED_ITERATIONS
     steps = gauss_newton(solver, wrapping_rate(echoes), merit, tolerance, max_steps, iterations)
     estimate = problem.estimate(solver.chi, regularisation=regularisation, steps=steps)
-    return replace(estimate, warnings=(_ONE_ECHO,) if one_echo and free_background else ())
+    return replace(estimate, findings=(_ONE_ECHO,) if one_echo and free_background else ())
 
 
 def source_kernel(shape: Shape, grid: Grid) -> Volume:

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from qsmprep.core.findings import Finding
 from qsmprep.core.inversion.coil_field import CoilField
 from qsmprep.core.inversion.constants import CONSTANTS, Constants
 from qsmprep.core.inversion.edge_costs import EdgeCosts
@@ -93,14 +94,15 @@ def invert(
     inversion = _Inversion(field, mask, grid, settings)
     chi, modelled = inversion.piecewise_smooth(weights, r2star)
     chi += inversion.linear(chi, modelled)
-    found, warnings = inversion.found, []
+    found, findings = inversion.found, []
     if settings.tolerance_ppm and not found["converged"]:
-        warnings.append(
+        warning = (
             f"The inversion had not converged after {settings.iterations} iterations, so strong "
             "sources may be too weak and cast shadows. Raise 'iterations' of the step "
             "weak-harmonic, and check that the mask holds no air or bone."
         )
-    return Estimate(inversion.as_map(chi), mask, found=found, warnings=tuple(warnings))
+        findings.append(Finding("not-converged", "stopped early", warning=warning))
+    return Estimate(inversion.as_map(chi), mask, found=found, findings=tuple(findings))
 
 
 class _Inversion:

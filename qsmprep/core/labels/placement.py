@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from qsmprep.core.findings import Finding
 from qsmprep.core.labels.iron import adult_voxel_mm, iron_image
 from qsmprep.core.labels.nuclei import Nucleus
 from qsmprep.core.labels.structures import find_structures
 from qsmprep.core.numerics.boxes import extent, widened
 from qsmprep.core.numerics.distance import distance_to
 from qsmprep.core.regions import Placement, ranked
-from qsmprep.core.types import Decision, Grid, Labels, Mask, Volume
+from qsmprep.core.types import Grid, Labels, Mask, Volume
 
 # On a real brain and simulated ones, nuclei that were found lay above both limits, and most of
 # those that were missed by 2 mm or more below one (docs/validation/labels.md).
@@ -81,26 +82,26 @@ def nuclei_show(placements: Mapping[int, Placement]) -> bool:
 
 def describe_placements(
     placements: Mapping[int, Placement], names: Mapping[int, str], *, is_refined: bool
-) -> Decision:
+) -> Finding:
     checked = {i: own for i, own in placements.items() if own.placement != "unchecked"}
     outcome = "fitted to the maps" if is_refined else "not moved"
     if not checked:
         outcome += (
             ", and not checked: the map shows no region that is known as an iron-rich nucleus"
         )
-        return Decision("labels", outcome)
+        return Finding("labels", outcome)
     evidence = {
         "least_fit": min(own.fit or 0.0 for own in checked.values()),
         "largest_shift_mm": max(own.shift_mm for own in checked.values()),
     }
     if not (poor := [names[i] for i, own in sorted(checked.items()) if own.placement == "poor"]):
-        return Decision("labels", f"{outcome}; every nucleus's label fits", evidence)
+        return Finding("labels", f"{outcome}; every nucleus's label fits", evidence)
     warning = (
         f"These labels fit the maps poorly: {', '.join(poor)}. Their values may belong to other "
         "tissue, or the nuclei may have too little iron to show. Look at them in the report; if "
         "they are misplaced, leave out their rows or supply a segmentation."
     )
-    return Decision(
+    return Finding(
         "labels", f"{outcome}; {len(poor)} of {len(checked)} fit poorly", evidence, warning
     )
 

@@ -6,13 +6,14 @@ a skull. So the scan is asked for what no head has.
 
 import numpy as np
 
+from qsmprep.core.findings import Finding
 from qsmprep.core.masking.size import human_equivalent, size_factor
 from qsmprep.core.numerics.boxes import extent
 from qsmprep.core.numerics.morphology import erode
 from qsmprep.core.numerics.sampling import Voxels, coarsened, indices_of, lattice, values_at
 from qsmprep.core.phase.wrapped import wrap
 from qsmprep.core.tissue import CLEAR, tissue_in
-from qsmprep.core.types import Decision, Echoes, Grid, Mask, Volume
+from qsmprep.core.types import Echoes, Grid, Mask, Volume
 
 # A large head is 240 mm from the nose to the occiput, and a slim trunk 280 mm wide.
 _WIDEST_HEAD_MM = 270.0
@@ -28,7 +29,7 @@ _FEWEST_VOXELS = 200
 _MOST_FAT_BORDERS = 0.02
 
 
-def judge_anatomy(echoes: Echoes, mask: Mask, grid: Grid) -> Decision:
+def judge_anatomy(echoes: Echoes, mask: Mask, grid: Grid) -> Finding:
     """Whether the body is wider than a head, or the supposed brain is run through with fat."""
     width_mm, borders = _width_mm(echoes, mask, grid), _fat_borders(echoes, mask, grid)
     evidence = {"width_mm": round(width_mm), "fat_border_share": round(borders, 3)}
@@ -37,12 +38,12 @@ def judge_anatomy(echoes: Echoes, mask: Mask, grid: Grid) -> Decision:
     elif borders > _MOST_FAT_BORDERS:
         sign = "deep in the mask, the field has the steps that lie between fat and water"
     else:
-        return Decision("anatomy", "may be a head", evidence)
+        return Finding("no-head", "may be a head", evidence)
     warning = (
         f"This is no head: {sign}. The brain mask holds an arbitrary part of it. For another part "
         "of the body use --mask signal; if it is a head, supply its mask with --derivatives."
     )
-    return Decision("anatomy", "no head", evidence, warning, do_not_use=True)
+    return Finding("no-head", "no head", evidence, warning, do_not_use=True)
 
 
 def _width_mm(echoes: Echoes, mask: Mask, grid: Grid) -> float:

@@ -1,10 +1,11 @@
 """What a user should know about a mask, and the voxels in it, before trusting the map."""
 
+from qsmprep.core.findings import Finding
 from qsmprep.core.masking.size import human_equivalent, sections_mm2, size_factor
 from qsmprep.core.numerics.morphology import volume_ml
 from qsmprep.core.numerics.sampling import lattice
 from qsmprep.core.tissue import tissue_in
-from qsmprep.core.types import Decision, Grid, Mask, Volume
+from qsmprep.core.types import Grid, Mask, Volume
 
 # All limits are for an adult human, and follow the size factor.
 _COARSE_MM = 2.0
@@ -24,7 +25,7 @@ _REMEDY = (
 )
 
 
-def judge_mask(mask: Mask, grid: Grid, magnitude: Volume, *, is_brain: bool) -> list[Decision]:
+def judge_mask(mask: Mask, grid: Grid, magnitude: Volume, *, is_brain: bool) -> list[Finding]:
     """The size of what is masked, how finely it is sampled, and whether all of it was scanned."""
     factor = size_factor(mask, grid)
     coverage = _coverage(mask, grid, factor, "brain" if is_brain else "object")
@@ -38,7 +39,7 @@ def judge_mask(mask: Mask, grid: Grid, magnitude: Volume, *, is_brain: bool) -> 
 
 def _size(
     mask: Mask, grid: Grid, factor: float, head: Volume | None, may_be_small: bool
-) -> Decision:
+) -> Finding:
     mask_ml = volume_ml(mask, grid)
     holds = f"{float(f'{mask_ml:.3g}'):g} ml"
     warning = None
@@ -52,10 +53,10 @@ def _size(
             warning = f"The brain mask holds {holds}, only {share:.0%} of the tissue. {_REMEDY}"
     outcome = holds if factor == 1 else f"{holds}; lengths are {factor:g} times an adult human's"
     evidence = {"volume_ml": float(f"{mask_ml:.4g}"), "size_factor": factor}
-    return Decision("mask size", outcome, evidence, warning)
+    return Finding("mask-size", outcome, evidence, warning)
 
 
-def _resolution(grid: Grid, factor: float) -> Decision:
+def _resolution(grid: Grid, factor: float) -> Finding:
     sizes = " × ".join(f"{size:.3g}" for size in grid.voxel_mm[::-1]) + " mm"
     limit_mm = _COARSE_MM * factor
     in_proportion = "" if factor == 1 else f" (as {_COARSE_MM:g} mm are in an adult human)"
@@ -65,10 +66,10 @@ def _resolution(grid: Grid, factor: float) -> Decision:
     )
     # The factor is only known to a few percent.
     coarse = max(grid.voxel_mm) > limit_mm * (1.01 if factor == 1 else 1.1)
-    return Decision("voxel size", sizes, {"limit_mm": limit_mm}, warning if coarse else None)
+    return Finding("voxel-size", sizes, {"limit_mm": limit_mm}, warning if coarse else None)
 
 
-def _coverage(mask: Mask, grid: Grid, factor: float, what: str) -> Decision:
+def _coverage(mask: Mask, grid: Grid, factor: float, what: str) -> Finding:
     adult = human_equivalent(grid, factor)
     cut_at, slabs_mm = [], []
     for axis, areas in enumerate(sections_mm2(mask, adult)):
@@ -77,10 +78,10 @@ def _coverage(mask: Mask, grid: Grid, factor: float, what: str) -> Decision:
         if cut.all():
             slabs_mm.append(mask.shape[axis] * grid.voxel_mm[axis])
     if not cut_at:
-        return Decision("coverage", f"the {what} lies within the volume", {"cut_at": cut_at})
+        return Finding("field-of-view", f"the {what} lies within the volume", {"cut_at": cut_at})
     outcome = f"the field of view cuts the {what} at the {', '.join(cut_at)}"
     cost = "Values near a cut are less accurate, and the reference covers only what was scanned."
     if slabs_mm and min(slabs_mm) < _THIN_SLAB_MM * factor:
         cost = f"A slab only {min(slabs_mm):.3g} mm thick makes susceptibility come out too low."
     warning = f"{outcome.capitalize()}. {cost} Compare only with scans of the same coverage."
-    return Decision("coverage", outcome, {"cut_at": cut_at}, warning)
+    return Finding("field-of-view", outcome, {"cut_at": cut_at}, warning)

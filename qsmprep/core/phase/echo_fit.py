@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from qsmprep.core.findings import Finding
 from qsmprep.core.numerics.blocks import over_blocks
 from qsmprep.core.numerics.boxes import extent
 from qsmprep.core.numerics.sampling import thinning
@@ -71,7 +72,7 @@ def fit_field(
         )
     noise = noise_sd(scan, measured, grid)
     found: dict[str, Any] = {"noise_sd": noise}
-    warnings, sentence, citations = [], None, None
+    findings, sentence, citations = [], None, None
     if len(scan.times_s) == 1:
         rate = np.float32(scan.radians_per_ppm[0])
         phase, is_torn = follow_best_path(scan.phase[0], measured, scan.magnitude[0])
@@ -79,11 +80,11 @@ def fit_field(
         if is_torn:
             # The winding round a fringe line has no Laplacian, so this leaves it out.
             phase, found["unwrapped_by"] = unwrap_laplacian(scan.phase[0], measured), "Laplacian"
-            warnings.append(_FRINGE_LINE)
+            findings.append(Finding("fringe-line", "found", warning=_FRINGE_LINE))
             sentence, citations = _ONE_ECHO_BY_LAPLACIAN, ("schofield2003",)
         field = phase / rate
         precision = np.square(scan.magnitude[0] * np.float32(rate / noise)) * measured
-        warnings.append(_ONE_ECHO)
+        findings.append(Finding("one-echo", "coil phase not measured", warning=_ONE_ECHO))
     else:
         lines, found["odd_echo_phase_rad"] = fit_lines(scan, measured, grid, noise)
         field, precision = _field_of_lines(lines, scan, measured, grid, coil_smoothing_mm)
@@ -98,10 +99,11 @@ def fit_field(
     unreliable = float(np.mean(weights[inside] < _UNRELIABLE * typical))
     found |= {"field_noise_ppm": 1 / typical, "unreliable_share": unreliable}
     if unreliable > _MANY_UNRELIABLE:
-        warnings.append(
+        warning = (
             f"The phase is unreliable in {unreliable:.0%} of the mask. Check that the mask holds "
             "no air or bone, and that the echo times are right."
         )
+        findings.append(Finding("unreliable-field", f"{unreliable:.0%}", warning=warning))
     full_field, full_weights = np.zeros(mask.shape, np.float32), np.zeros(mask.shape, np.float32)
     full_field[box], full_weights[box] = field, weights
     return Estimate(
@@ -109,7 +111,7 @@ def fit_field(
         mask,
         full_weights,
         found,
-        warnings=tuple(warnings),
+        findings=tuple(findings),
         sentence=sentence,
         citations=citations,
     )

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import numpy as np
 
+from qsmprep.core.findings import Finding
 from qsmprep.core.numerics.boxes import extent
 from qsmprep.core.phase.echo_combination import first_difference
 from qsmprep.core.phase.echo_fit import fit_field
@@ -88,14 +89,15 @@ def super_field(
         "voxels_still_wrapped": int(still_wrapped.sum()),
         "inhomogeneity_range_ppm": [float(end(inhomogeneity[inside])) for end in (np.min, np.max)],
     }
-    warnings = rest.warnings
+    findings = rest.findings
     if not refit_remainder and (share := still_wrapped.sum() / inside.sum()) > _NOTABLE_WRAPS:
-        warnings += (
+        warning = (
             f"SUPER's polynomial left wraps in {share:.1%} of the mask, which become false sources "
             "in the map. Supply a mask that keeps further from air, or leave --as-published and "
-            "refit_remainder out.",
+            "refit_remainder out."
         )
-    return Estimate(field, mask, weights, found, {"inhomogeneity": removed}, warnings)
+        findings += (Finding("steep-phase", "wraps left in", warning=warning),)
+    return Estimate(field, mask, weights, found, {"inhomogeneity": removed}, findings)
 
 
 def _add_small_steps(fit: DifferenceFit, phase: Volume, bright: Mask, threshold_rad: float) -> Mask:

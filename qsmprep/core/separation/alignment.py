@@ -11,14 +11,15 @@ from numpy.typing import NDArray
 from scipy import ndimage, optimize
 from scipy.spatial.transform import Rotation
 
+from qsmprep.core.findings import Finding
 from qsmprep.core.masking.size import size_factor
 from qsmprep.core.numerics.morphology import erode
 from qsmprep.core.numerics.smoothing import blur_within
-from qsmprep.core.types import Decision, Grid, Shape, Volume
+from qsmprep.core.types import Grid, Shape, Volume
 
 Matrix = NDArray[np.float64]
 
-_TOPIC = "R2 alignment"
+_CODE = "r2-alignment"
 # The detail that each pass looks at, in mm of a human brain. Coarse passes reach further.
 _DETAIL_MM = (6.0, 3.0, 1.5)
 # At the surface bone and air raise R2* alone. A thin slab, with less below its rim, keeps that.
@@ -61,7 +62,7 @@ def resample_rate(rate: RateMap, affine: Matrix, shape: Shape) -> Volume:
     return np.divide(values, known, out=np.zeros_like(values), where=known >= 0.5)
 
 
-def align_r2(r2: RateMap, r2star: RateMap) -> tuple[Volume, Decision]:
+def align_r2(r2: RateMap, r2star: RateMap) -> tuple[Volume, Finding]:
     """R2 on the grid of R2*, after a rigid registration that starts from the two headers."""
     brain = r2star.values > 0
     grid = Grid(r2star.voxel_mm)
@@ -78,7 +79,7 @@ def align_r2(r2: RateMap, r2star: RateMap) -> tuple[Volume, Decision]:
     shared = unmoved[tuple(voxels)]
     shared = shared[shared > 0]
     if len(shared) < _FEWEST_SAMPLES:
-        return unmoved, Decision(_TOPIC, "by the headers; too little overlap to register")
+        return unmoved, Finding(_CODE, "by the headers; too little overlap to register")
 
     motion, known = np.zeros(6), (r2.values > 0).astype(np.float32)
     for detail_mm in _DETAIL_MM:
@@ -89,7 +90,7 @@ def align_r2(r2: RateMap, r2star: RateMap) -> tuple[Volume, Decision]:
         match = _Match(fixed, points, RateMap(moving, r2.affine), known, pose)
         motion = match.improve(motion, sigma_mm)
     if match.sample(moving, np.zeros(6)).std() < _FEATURELESS * np.median(shared):
-        return unmoved, Decision(_TOPIC, "by the headers; too little detail to register")
+        return unmoved, Finding(_CODE, "by the headers; too little detail to register")
 
     correlation, at_rest = match.correlation(motion), match.correlation(np.zeros(6))
     matrix = pose.matrix(motion)
@@ -101,13 +102,13 @@ def align_r2(r2: RateMap, r2star: RateMap) -> tuple[Volume, Decision]:
             "alone. Check that it is this subject's, and that it lies on the gradient-echo image: "
             "if it does not, the paramagnetic and diamagnetic maps are wrong."
         )
-        return unmoved, Decision(_TOPIC, "by the headers; unconfirmed", evidence, warning)
+        return unmoved, Finding(_CODE, "by the headers; unconfirmed", evidence, warning)
     if moved_mm < _STILL_VOXELS * min(r2star.voxel_mm) or at_rest > (1 - _LEAST_GAIN) * correlation:
-        return unmoved, Decision(_TOPIC, "by the headers; the head kept still", evidence)
+        return unmoved, Finding(_CODE, "by the headers; the head kept still", evidence)
     turned_deg = np.degrees(np.linalg.norm(motion[3:]) / pose.radius_mm)
     outcome = f"registered; the head moved by {moved_mm:.1f} mm and turned by {turned_deg:.1f}°"
-    decision = Decision(_TOPIC, outcome, {**evidence, "matrix": matrix.round(5).tolist()})
-    return resample_rate(r2, matrix @ r2star.affine, brain.shape), decision
+    finding = Finding(_CODE, outcome, {**evidence, "matrix": matrix.round(5).tolist()})
+    return resample_rate(r2, matrix @ r2star.affine, brain.shape), finding
 
 
 @dataclass(frozen=True)

@@ -1,21 +1,21 @@
 """Source separation: iron and myelin cancel in susceptibility, but both speed up the decay."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 
+from qsmprep.core.findings import Finding
 from qsmprep.core.masking.size import size_factor
 from qsmprep.core.numerics.boxes import extent
 from qsmprep.core.numerics.morphology import erode
 from qsmprep.core.numerics.smoothing import blur_within
 from qsmprep.core.ranges import NonNegative, Positive
-from qsmprep.core.types import Decision, Grid, Mask, Volume
+from qsmprep.core.types import Estimate, Grid, Mask, Volume
 from qsmprep.errors import InputError
 
-TOPIC = "source separation"
-
+# A brain's median, from a newborn's R2 at 1.5 T to a fixed specimen's R2* at 14 T.
+_PLAUSIBLE_PER_S = (2.0, 250.0)
 # The constants are given at this field, and grow in proportion to it.
 _CONSTANTS_AT_T = 3.0
 # In fluid and gel R2 equals R2*, so it is above only by this share, over enough mm to still noise.
@@ -30,24 +30,11 @@ _COSMOS_RELAXIVITY = 114.0
 _CANCELLED_SMOOTHING = 2 / 3
 # Fat, ringing and the readout change an echo's magnitude by about 1%. Its effect should stay within
 # the 2 to 5 ppb by which two scans of one person differ.
-_MAGNITUDE_ERROR, _TOLERABLE_SHIFT_PPM = 0.01, 0.005
+_MAGNITUDE_ERROR, _TOLERABLE_PPM = 0.01, 0.005
 _R2_REMEDY = (
     "Check the units of R2, and that it is this subject's at this field strength; or set "
     "use_r2 = false under [steps.separation] in --config."
 )
-
-
-@dataclass(frozen=True)
-class Sources:
-    """Two maps in ppm whose sum is susceptibility. Inside the mask, 0 is a value too."""
-
-    para: Volume
-    dia: Volume
-    mask: Mask
-    found: dict[str, Any]
-    sentence: str
-    citations: tuple[str, ...]
-    decisions: tuple[Decision, ...]
 
 
 def separate(
@@ -57,6 +44,7 @@ def separate(
     grid: Grid,
     field_strength_t: float,
     r2: Volume | None = None,
+    echo_times_s: Sequence[float] = (),
     *,
     use_r2: bool = True,
     r2prime_relaxivity: Positive = _COSMOS_RELAXIVITY,
@@ -64,7 +52,7 @@ def separate(
     baseline_r2star_per_s: NonNegative = 10.0,
     smoothing_mm: NonNegative = 0.75,
     zero: Literal["mean", "reference"] = "mean",
-) -> Sources:
+) -> Estimate:
     """Split susceptibility into a paramagnetic part, 0 or more, and a diamagnetic one.
 
     The decay gives the amount of both kinds together, S, and the parts are (χ ± S) / 2 (Shin et
@@ -91,6 +79,7 @@ def separate(
         The susceptibility that counts as neither kind: the mean over the mask, or the 0 of the
         map as it is referenced.
     """
+    require_rate(r2star[mask], "R2*", "Check its units, and the scan's echo times.")
     r2 = r2 if use_r2 else None
     offset_ppm = float(chi.mean(where=mask, dtype=np.float64)) if zero == "mean" else 0.0
     measured = mask & (r2star > 0)
@@ -141,15 +130,29 @@ def separate(
     sentence, citations = _describe(found, baseline_r2star_per_s, zero)
     if r2 is not None and r2prime_relaxivity == _COSMOS_RELAXIVITY:
         citations += ("kim2025",)
-    return Sources(para, dia, has_value, found, sentence, citations, _judge(found))
+    findings = _judge(found) + _judge_echoes(echo_times_s, relaxivity)
+    others = {"diamagnetic": dia}
+    return Estimate(para, has_value, None, found, others, findings, sentence, citations)
 
 
-def with_echo_spacing_judged(sources: Sources, times_s: Sequence[float]) -> Sources:
+def require_rate(values: Volume, name: str, remedy: str) -> None:
+    """Refuse a map whose values no brain has in 1/s."""
+    values = values[values > 0]
+    if not values.size:
+        raise InputError(f"{name} has no value above 0. Give a map that covers the brain.")
+    low, high = _PLAUSIBLE_PER_S
+    if not low <= (median := np.median(values)) <= high:
+        raise InputError(
+            f"{name} has a median of {median:.3g} /s, where a brain has {low:g} to {high:g}. "
+            f"{remedy}"
+        )
+
+
+def _judge_echoes(times_s: Sequence[float], relaxivity: float) -> tuple[Finding, ...]:
     """Between close echoes the signal hardly decays, so that any flaw passes for sources."""
-    span_s = max(times_s) - min(times_s)
-    shift_ppm = _MAGNITUDE_ERROR / span_s / sources.found["relaxivity_per_s_per_ppm"] / 2
-    if shift_ppm <= _TOLERABLE_SHIFT_PPM:
-        return sources
+    span_s = max(times_s, default=0) - min(times_s, default=0)
+    if not span_s or (shift_ppm := _MAGNITUDE_ERROR / span_s / relaxivity / 2) <= _TOLERABLE_PPM:
+        return ()
     span = f"{1000 * span_s:.3g} ms"
     warning = (
         f"The echoes span only {span}, too little for separation: an error of "
@@ -158,8 +161,7 @@ def with_echo_spacing_judged(sources: Sources, times_s: Sequence[float]) -> Sour
         "echoes."
     )
     evidence = {"span_s": round(span_s, 6), "shift_ppm": round(shift_ppm, 4)}
-    decision = Decision("echoes for separation", f"{span} from first to last", evidence, warning)
-    return replace(sources, decisions=(*sources.decisions, decision))
+    return (Finding("separation-echoes", f"{span} from first to last", evidence, warning),)
 
 
 def _coverage_below_rim(has_value: Mask, measured: Mask, grid: Grid, rim_mm: float) -> float:
@@ -184,25 +186,27 @@ def _describe(found: dict[str, Any], baseline: float, zero: str) -> tuple[str, t
     return start + model, ("shin2021", "dimov2022")
 
 
-def _judge(found: dict[str, Any]) -> tuple[Decision, ...]:
+def _judge(found: dict[str, Any]) -> tuple[Finding, ...]:
     """Raises where R2 cannot be right."""
     if found["model"] != "R2'":
         outcome = (
             "from the gradient echoes alone. R2 was not measured but assumed to follow R2*, so "
             "oedema or any other change in R2 appears as a change in both parts"
         )
-        return (Decision(TOPIC, outcome, found),)
+        return (Finding("separation", outcome, found),)
     excess, coverage = found["r2_above_r2star_share"], found["coverage"]
     finding = f"R2 is above R2* in {excess:.0%} of the brain, which no tissue allows."
     if excess > _IMPOSSIBLE_EXCESS:
         raise InputError(f"{finding} {_R2_REMEDY}")
     warning = f"{finding} Both separated maps are too weak. {_R2_REMEDY}"
     outcome = "by χ-separation, with a measured R2"
-    decisions = [Decision(TOPIC, outcome, found, warning if excess > _DOUBTFUL_EXCESS else None)]
+    findings = [
+        Finding("separation", outcome, found, warning if excess > _DOUBTFUL_EXCESS else None)
+    ]
     if found["coverage_below_rim"] < _WHOLE_COVERAGE:
         warning = (
             f"R2 covers only {coverage:.0%} of the susceptibility map, and the paramagnetic and "
             "diamagnetic maps have no value elsewhere. Check that your regions lie in that part."
         )
-        decisions.append(Decision("R2 coverage", f"{coverage:.0%}", {"share": coverage}, warning))
-    return tuple(decisions)
+        findings.append(Finding("r2-coverage", f"{coverage:.0%}", {"share": coverage}, warning))
+    return tuple(findings)

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from qsmprep.core.findings import Finding
 from qsmprep.core.masking.size import size_factor
 from qsmprep.core.numerics.blocks import over_blocks
 from qsmprep.core.numerics.smoothing import along_axes, gaussians
-from qsmprep.core.types import Decision, Estimate, Grid, Mask, Volume
+from qsmprep.core.types import Estimate, Grid, Mask, Volume
 
 _RATES_PER_S = np.geomspace(0.3, 300, 96)
 _ANGLES_DEG = np.linspace(0, 180, 73)
@@ -82,10 +83,10 @@ def fit_r2(echoes: Volume, times_s: Sequence[float], grid: Grid, is_3d: bool = F
             r2[block][here] = _best_rate(echoes[:, block][:, here], curves[index])
 
     over_blocks(match, mask.shape)
-    few = Decision("R2 fit", f"{len(times)} echoes", warning=_FEW_ECHOES)
-    decisions = (few,) if len(times) < 4 else ()
+    few = Finding("r2-fit", f"{len(times)} echoes", warning=_FEW_ECHOES)
+    findings = (few,) if len(times) < 4 else ()
     return Estimate(
-        r2, mask, found=found, decisions=decisions, sentence=sentence, citations=citations
+        r2, mask, found=found, findings=findings, sentence=sentence, citations=citations
     )
 
 

@@ -8,6 +8,7 @@ from qsmprep.core.background.slab_ends import SlabEnds
 from qsmprep.core.types import Echoes, Grid
 from qsmprep.errors import InputError
 from tests.support.closed_forms import ball, positions_mm, sphere_field
+from tests.support.reading import warnings_in
 
 SHAPE, GRID = (33, 55, 45), Grid((2.0, 1.2, 1.5), (0.8, 0.48, 0.36))
 MHZ = 127.7
@@ -37,7 +38,7 @@ def test_cavity_and_polynomial_are_recovered(times_s):
     assert local.found["polynomial_ppm"]["forward*forward"] == pytest.approx(4e-4, rel=0.02)
     assert not (local.mask & BUBBLE).any()
     assert local.values[local.mask].std() < 0.005
-    assert not any("geometry" in warning for warning in local.warnings)
+    assert not any("geometry" in warning for warning in warnings_in(local))
 
 
 def test_even_echoes_get_their_own_polynomial_along_the_readout():
@@ -68,7 +69,7 @@ def test_labels_of_one_value_are_refused():
 
 def test_field_that_the_geometry_does_not_explain_is_reported():
     hidden = sphere_field(SHAPE, GRID, 12, 30, (0, 0, 42))  # leaves three times tissue's field
-    assert any("not quantitative" in w for w in forward_fit(scan(hidden), GEL, GRID).warnings)
+    assert any("not quantitative" in w for w in warnings_in(forward_fit(scan(hidden), GEL, GRID)))
 
 
 @pytest.mark.parametrize("axis", range(3))

@@ -16,8 +16,10 @@ from qsmprep.core.phase.laplacian import unwrap_laplacian
 from qsmprep.core.types import Echoes, Grid
 from qsmprep.errors import InputError, SetupError
 from qsmprep.methods.published import published_parameters
-from qsmprep.methods.steps import data_needed, run_step
+from qsmprep.methods.rows import data_needed
+from qsmprep.methods.steps import run_step
 from tests.support.closed_forms import ball, positions_mm, sphere_field
+from tests.support.reading import warnings_in
 
 MHZ = 127.7
 UPRIGHT = Grid((1.5, 1.5, 1.5), (1.0, 0.0, 0.0))
@@ -95,7 +97,7 @@ def test_harperella_takes_the_coil_phase_out_of_one_echo(laplacian):
 def test_total_field_is_recovered_without_the_coil_phase(step, times_s):
     view = scene(OBLIQUE)
     found = run(step, view, scan(view.total, view.grid, times_s, noise=0.003))
-    total = found.values + found.extra_fields.get("inhomogeneity", 0)
+    total = found.values + found.others.get("inhomogeneity", 0)
     assert np.std((total - view.total)[view.mask]) < 2e-3
 
 
@@ -135,7 +137,7 @@ def test_super_fits_a_polynomial_of_its_degree_exactly(match_laplacian):
     field = 0.3 * up + 0.2 * forward**2 - 0.5 * up**3 * forward**2 * right**3 + 0.05 * right**8
     found = run("super", view, scan(field, view.grid, ONE), match_laplacian=match_laplacian)
     assert np.abs(found.values).max() < 1e-4
-    assert np.abs(found.extra_fields["inhomogeneity"] - field)[view.mask].max() < 1e-4
+    assert np.abs(found.others["inhomogeneity"] - field)[view.mask].max() < 1e-4
     assert found.found["voxels_still_wrapped"] == 0
 
 
@@ -157,9 +159,9 @@ def test_super_as_published_warns_of_the_wraps_that_it_leaves(time_s, wraps):
     total = sphere_field(view.mask.shape, view.grid, 7, 9, (-39, 0, 0))
     echoes = scan(total, view.grid, (time_s,), noise=0.02)
     found = run("super", view, echoes, **published_parameters("super")["super"])
-    error = (found.values + found.extra_fields["inhomogeneity"] - total)[view.mask]
+    error = (found.values + found.others["inhomogeneity"] - total)[view.mask]
     assert (np.ptp(error) > 0.5 / (MHZ * time_s)) == wraps
-    assert any("left wraps" in text for text in found.warnings) == wraps
+    assert any("left wraps" in text for text in warnings_in(found)) == wraps
 
 
 @pytest.mark.parametrize("radius_mm", [1.0, 3.0, 5.5])
@@ -178,8 +180,8 @@ def test_lcu_sharp_leaves_out_spheres_that_span_half_a_turn():
     guarded = run("lcu-sharp", view, echoes, radius_mm=6.0)
     kept = run("lcu-sharp", view, echoes, radius_mm=6.0, doubtful_share=1)
     assert relative_error(guarded, view.local) < 0.5 < 1 < relative_error(kept, view.local)
-    assert "left out" in guarded.warnings[0]
-    assert "shades the map" in kept.warnings[0]
+    assert "left out" in warnings_in(guarded)[0]
+    assert "shades the map" in warnings_in(kept)[0]
 
 
 @pytest.mark.parametrize("time_s", [0.004, 0.012])
@@ -194,8 +196,8 @@ def test_harperella_as_published_warns_of_a_mask_that_reaches_noise(time_s):
         for mask in (view.mask, ball(view.mask.shape, view.grid, 27))
     )
     assert relative_error(whole, view.local) > 5 * relative_error(eroded, view.local)
-    assert "eroded" in whole.warnings[0]
-    assert not eroded.warnings
+    assert "eroded" in warnings_in(whole)[0]
+    assert not warnings_in(eroded)
 
 
 @pytest.mark.parametrize(("plane", "passed"), [(None, 0.5), ("axial", 0.5), ("coronal", 0.0)])

@@ -9,6 +9,7 @@ from qsmprep.core.types import Grid
 from qsmprep.errors import InputError, SetupError
 from qsmprep.methods.steps import run_step
 from tests.support.closed_forms import ball, positions_mm, sphere_field
+from tests.support.reading import warnings_in
 
 SHAPE, GRID = (48, 48, 48), Grid((1.5, 1.5, 1.5))
 SCANS = [(SHAPE, GRID), ((35, 61, 58), Grid((2.0, 1.1, 1.2), (0.8, 0.36, 0.48)))]
@@ -51,13 +52,13 @@ def test_poor_voxels_are_peeled_from_the_surface_but_not_from_within():
     found = vsharp(background(SHAPE, GRID) + np.float32(3) * sinus, mask, GRID, weights)
     assert np.array_equal(found.mask, mask & ~sinus)
     assert np.abs(found.values).max() < 0.01
-    assert not found.warnings
+    assert not warnings_in(found)
 
 
 def test_losing_much_of_the_mask_is_reported():
     mask = ball(SHAPE, GRID, 30)
     weights = ball(SHAPE, GRID, 28).astype(np.float32)
-    (warning,) = vsharp(background(SHAPE, GRID), mask, GRID, weights).warnings
+    (warning,) = warnings_in(vsharp(background(SHAPE, GRID), mask, GRID, weights))
     assert "unreliable" in warning
 
 

@@ -67,7 +67,7 @@ def to_radians(stored, stated=None, units=None, slope=1.0, intercept=0.0):
     scale = decide_scale(summaries, stated, units)
     for echo, summary in zip(stored, summaries, strict=True):
         scale.to_radians(echo, summary)
-    return stored, scale.decision
+    return stored, scale.finding
 
 
 @pytest.mark.parametrize("name", CLEAN)
@@ -114,9 +114,9 @@ def smooth_phase(seed, largest_rad):
 @given(st.integers(0, 1000), st.floats(5, 14))
 def test_any_convention_is_found_though_the_first_echo_does_not_wrap(encoding, seed, largest_rad):
     truth = smooth_phase(seed, largest_rad)
-    radians, decision = to_radians(ENCODINGS[encoding](truth))
+    radians, finding = to_radians(ENCODINGS[encoding](truth))
     assert np.abs(wrapped(radians - truth)).max() < 1e-3
-    assert decision.warning is None
+    assert finding.warning is None
 
 
 @pytest.mark.parametrize("encoding", ENCODINGS)
@@ -207,10 +207,10 @@ def test_the_sign_follows_clear_data_whatever_the_vendor(seed, times_s, stored):
     head = small_head(seed, times_s, calcified=seed % 2 == 1)
     echoes = replace(head.echoes(), phase=stored * head.echoes().phase)
     for vendor, convention in (("Siemens", 1), ("GE MEDICAL SYSTEMS", -1), (None, 1)):
-        sign, decision = decide_sign(echoes, head.mask, head.grid, vendor, "auto")
+        sign, finding = decide_sign(echoes, head.mask, head.grid, vendor, "auto")
         assert sign == stored
-        assert stored * decision.evidence["score"] >= CLEAR_SCORE
-        assert bool(decision.warning) == (stored != convention)
+        assert stored * finding.evidence["score"] >= CLEAR_SCORE
+        assert bool(finding.warning) == (stored != convention)
 
 
 def test_the_sign_is_found_in_fine_voxels_under_an_oblique_field():
@@ -227,9 +227,9 @@ def test_the_sign_is_found_in_fine_voxels_under_an_oblique_field():
 
 def test_a_requested_sign_wins_and_is_questioned():
     head = small_head()
-    sign, decision = decide_sign(head.echoes(), head.mask, head.grid, "Siemens", "-1")
-    assert (sign, decision.evidence["score"] > CLEAR_SCORE) == (-1, True)
-    assert "inverted" in decision.warning
+    sign, finding = decide_sign(head.echoes(), head.mask, head.grid, "Siemens", "-1")
+    assert (sign, finding.evidence["score"] > CLEAR_SCORE) == (-1, True)
+    assert "inverted" in finding.warning
     assert decide_sign(head.echoes(), head.mask, head.grid, "GE", "+1")[1].warning is None
 
 
@@ -253,25 +253,25 @@ def test_calcifications_alone_do_not_turn_the_sign(keep, snr, radius_mm):
     field = sum(sphere_field(SHAPE, GRID, radius_mm, -0.5, centre) for centre in centres)
     dark = sum(ball(SHAPE, GRID, radius_mm, centre) for centre in centres)
     echoes = keep(phantom(field, r2star=20 + 100 * dark, snr=snr))
-    sign, decision = decide_sign(echoes, WATER, GRID, "Siemens", "auto")
+    sign, finding = decide_sign(echoes, WATER, GRID, "Siemens", "auto")
     assert sign == 1
-    assert "inconclusive" in decision.outcome
+    assert "inconclusive" in finding.outcome
     if radius_mm == 4:  # three larger ones may raise a doubt
-        assert decision.warning is None
+        assert finding.warning is None
 
 
 @pytest.mark.parametrize("name", [name for name in PHANTOMS if name != "local field only"])
 def test_without_evidence_the_convention_stands(name):
     echoes = PHANTOMS[name]()
     for vendor, convention in (("Philips", 1), ("GE", -1)):
-        sign, decision = decide_sign(echoes, WATER, GRID, vendor, "auto")
+        sign, finding = decide_sign(echoes, WATER, GRID, vendor, "auto")
         assert sign == convention
-        assert bool(decision.warning) == (vendor == "GE")
+        assert bool(finding.warning) == (vendor == "GE")
 
 
 def test_outside_a_brain_the_convention_stands():
     head = small_head()
     echoes = replace(head.echoes(), phase=-head.echoes().phase)
-    sign, decision = decide_sign(echoes, head.mask, head.grid, "Siemens", "auto", is_brain=False)
+    sign, finding = decide_sign(echoes, head.mask, head.grid, "Siemens", "auto", is_brain=False)
     assert sign == 1
-    assert "outside a brain" in decision.outcome
+    assert "outside a brain" in finding.outcome

@@ -19,8 +19,8 @@ def test_wrong_echo_times_or_field_are_named(simulated_head, noise, times, tesla
     head.signal += noise * head.noise()
     head.te, head.tesla = times * head.te, tesla
     echoes, grid = echoes_and_grid(head)
-    (decision,) = judge_decay(echoes, head.brain.T, grid)
-    assert bool(decision.warning) == is_named
+    (finding,) = judge_decay(echoes, head.brain.T, grid)
+    assert bool(finding.warning) == is_named
 
 
 def test_no_rate_is_expected_of_a_newborn_or_of_close_echoes():

@@ -5,7 +5,7 @@ from scipy import ndimage
 from qsmprep.core.contrasts.swi import minimum_intensity_projection, susceptibility_weighted
 from qsmprep.core.types import Echoes, Grid
 from qsmprep.errors import SetupError
-from qsmprep.methods.steps import full_parameters
+from qsmprep.methods.rows import full_parameters
 from tests.support.closed_forms import ball, cylinder_field, positions_mm
 
 SHAPE, GRID = (41, 48, 45), Grid((1.2, 1.0, 1.0), (1.0, 0.0, 0.0))

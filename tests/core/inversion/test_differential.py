@@ -10,8 +10,9 @@ from qsmprep.core.physics import dipole_kernel, laplacian_kernel
 from qsmprep.core.types import Echoes, Grid
 from qsmprep.errors import InputError, SetupError
 from qsmprep.methods.published import published_parameters
-from qsmprep.methods.steps import full_parameters
+from qsmprep.methods.rows import full_parameters
 from tests.support.closed_forms import ball, positions_mm, sphere_field
+from tests.support.reading import warnings_in
 
 SHAPE = (41, 44, 42)
 STRAIGHT = Grid((1.0, 1.0, 1.0), (1.0, 0.0, 0.0))
@@ -60,7 +61,7 @@ def test_a_sphere_is_found_under_wraps_and_background(grid, times_s, frequency_m
     assert estimate.values[estimate.mask & ~ball(SHAPE, grid, 8)].std() < 0.01
     assert estimate.mask[ball(SHAPE, grid, 17)].all()
     assert not estimate.mask[~ball(SHAPE, grid, 19)].any()
-    assert bool(estimate.warnings) == (len(times_s) == 1)
+    assert bool(warnings_in(estimate)) == (len(times_s) == 1)
 
 
 def test_storage_order_does_not_matter():

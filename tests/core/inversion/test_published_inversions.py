@@ -15,7 +15,7 @@ from qsmprep.core.numerics.fft import Box
 from qsmprep.core.numerics.threads import limit_threads
 from qsmprep.core.types import Grid
 from qsmprep.errors import InputError, SetupError
-from qsmprep.methods.steps import full_parameters
+from qsmprep.methods.rows import full_parameters
 from tests.support.closed_forms import ball, positions_mm, sphere_field
 
 SHAPE = (31, 36, 33)

@@ -12,8 +12,9 @@ from qsmprep.core.inversion.weak_harmonic import weak_harmonic
 from qsmprep.core.numerics.threads import limit_threads
 from qsmprep.core.types import Grid
 from qsmprep.errors import InputError, SetupError
-from qsmprep.methods.steps import full_parameters
+from qsmprep.methods.rows import full_parameters
 from tests.support.closed_forms import ball, cylinder_field, positions_mm, sphere_field
+from tests.support.reading import warnings_in
 
 SHAPE, GRID = (48, 48, 48), Grid((1.0, 1.0, 1.0), (1.0, 0.0, 0.0))
 SCANS = {
@@ -167,8 +168,8 @@ def test_a_solver_that_is_stopped_early_says_so():
     whole, cut = (weak_harmonic(field, MASK, GRID, iterations=most) for most in (50, 4))
     assert whole.found["converged"]
     assert whole.found["iterations_run"] < 50
-    assert not whole.warnings
-    assert "had not converged" in cut.warnings[0]
+    assert not warnings_in(whole)
+    assert "had not converged" in warnings_in(cut)[0]
 
 
 def test_a_converged_map_is_that_of_many_more_iterations():

@@ -38,9 +38,9 @@ def slab(width_mm, fat_share, voxel_mm=2.0, mhz=63.9):
     ],
 )
 def test_a_trunk_or_a_limb_is_no_head(body, sign):
-    decision = judge_anatomy(*slab(*body))
-    assert decision.do_not_use == bool(sign)
-    assert (sign or "") in (decision.warning or "")
+    finding = judge_anatomy(*slab(*body))
+    assert finding.do_not_use == bool(sign)
+    assert (sign or "") in (finding.warning or "")
 
 
 def on_shoulders(head):

@@ -157,8 +157,8 @@ def test_the_signal_mask_keeps_every_vial_and_small_voids_but_no_air(echo_count,
 )
 def test_an_implausible_mask_gets_one_warning(radius_mm, slices, phrase):
     mask = ball((100, 100, 100), GRID, radius_mm)[slices]
-    decisions = judge_mask(mask, GRID, mask.astype(np.float32), is_brain=True)
-    (warning,) = filter(None, (decision.warning for decision in decisions))
+    findings = judge_mask(mask, GRID, mask.astype(np.float32), is_brain=True)
+    (warning,) = filter(None, (finding.warning for finding in findings))
     assert phrase in warning
 
 

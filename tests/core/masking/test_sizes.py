@@ -83,8 +83,8 @@ def test_default_lengths_follow_the_brain_and_a_users_stay_as_given(scale):
 def test_warnings_follow_the_brain(scale):
     def topics(mask, voxel_mm):
         grid = Grid((voxel_mm * scale,) * 3, UP)
-        decisions = judge_mask(mask, grid, np.float32(mask), is_brain=True)
-        return [decision.topic for decision in decisions if decision.warning]
+        findings = judge_mask(mask, grid, np.float32(mask), is_brain=True)
+        return [finding.topic for finding in findings if finding.warning]
 
     brain = ball((90, 90, 90), Grid((1.8,) * 3), 74)
     assert topics(brain, 1.8) == []

@@ -10,6 +10,7 @@ from qsmprep.core.phase.echo_fit import fit_field
 from qsmprep.core.phase.wrapped import echo_difference, wrap
 from qsmprep.core.types import Echoes, Grid
 from qsmprep.errors import InputError
+from tests.support.reading import warnings_in
 
 GRID = Grid((1.0, 1.0, 1.0))
 shapes = st.tuples(*[st.integers(1, 20)] * 3)
@@ -108,6 +109,6 @@ def test_an_open_ended_fringe_line_tears_one_sheet_and_the_field_does_without(ax
     # What is left must be harmonic, for background removal to take.
     left = ndimage.laplace(total.values * echoes.radians_per_ppm[0] - smooth)
     assert np.abs(left[ndimage.binary_erosion(magnitude > 0.99, iterations=2)]).max() < 0.05
-    assert any("fringe line" in warning for warning in total.warnings)
+    assert any("fringe line" in warning for warning in warnings_in(total))
     clean = fit_field(Echoes(magnitude[None], wrapped(smooth)[None], (0.01,), 100.0), mask, GRID)
-    assert not any("fringe line" in warning for warning in clean.warnings)
+    assert not any("fringe line" in warning for warning in warnings_in(clean))

@@ -10,8 +10,9 @@ from qsmprep.core.phase.echo_fit import fit_field
 from qsmprep.core.phase.noise import field_weights, noise_sd
 from qsmprep.core.types import Echoes, Grid
 from qsmprep.errors import InputError, SetupError
-from qsmprep.methods.steps import full_parameters
+from qsmprep.methods.rows import full_parameters
 from tests.support.closed_forms import ball, positions_mm, sphere_field
+from tests.support.reading import warnings_in
 
 SHAPE, GRID = (41, 56, 52), Grid((1.4, 1.0, 1.1), (1.0, 0.0, 0.0))
 MASK = ball(SHAPE, GRID, 26)
@@ -55,7 +56,7 @@ def test_the_error_is_the_noise_that_the_weights_state(times_ms, mhz):
     assert estimate.found["noise_sd"] == pytest.approx(noise, rel=0.1)
     assert not estimate.values[~MASK].any()
     assert not estimate.weights[~MASK].any()
-    assert not estimate.warnings
+    assert not warnings_in(estimate)
     json.dumps(estimate.found)
 
 
@@ -72,7 +73,7 @@ def test_one_echo_gives_the_field_and_a_warning():
     smooth = 0.04 * Y + 0.001 * X * Z
     estimate = fit_field(scan((20,), field=smooth, coil=0.0), MASK, GRID)
     assert_right_within_its_noise(estimate, smooth)
-    assert "coil phase" in estimate.warnings[0]
+    assert "coil phase" in warnings_in(estimate)[0]
 
 
 @pytest.mark.parametrize("times_ms", [(5, 11, 17), EVEN, (3, 7, 16, 22), (4, 4.6, 9, 20)])
@@ -145,7 +146,7 @@ def test_phase_that_is_no_line_lowers_the_weight():
 
 def test_a_mask_full_of_noise_is_reported():
     estimate = fit_field(scan(r2star=20 + 2000 * (Y > 8)), MASK, GRID)
-    assert "unreliable" in estimate.warnings[0]
+    assert "unreliable" in warnings_in(estimate)[0]
 
 
 def test_sign_scale_and_threads_change_nothing_else():

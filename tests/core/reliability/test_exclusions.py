@@ -11,6 +11,8 @@ from qsmprep.core.reliability.rim import without_shifted_rim
 from qsmprep.core.reliability.rough_tissue import without_rough_tissue
 from qsmprep.core.types import Grid
 from qsmprep.methods import exclusions
+from qsmprep.methods.brain_size import BrainSize
+from qsmprep.methods.table import STEPS
 from tests.support.closed_forms import ball
 from tests.support.hard_heads import echoes_and_grid, fresh_head, run_default
 
@@ -25,12 +27,18 @@ def clean(simulated_head):
     return run_default(fresh_head(simulated_head("small")))
 
 
-def sources_in(head, mask=None, only_name=False):
+def excluded(step, data, as_published=False, **parameters):
+    size = BrainSize(1.0, data["grid"])
+    kept, done = exclusions.exclude(STEPS[step], data, size, as_published, **parameters)
+    return kept, list(done.findings)
+
+
+def sources_in(head, mask=None, as_published=False):
     echoes, grid = echoes_and_grid(head)
     mask = brain_mask(echoes, grid) if mask is None else np.ascontiguousarray(mask.T)
     data = {"echoes": echoes, "grid": grid, "mask": mask, "affine": head.affine[:, [2, 1, 0, 3]]}
-    kept, decisions = exclusions.without_strong_sources(data, 1.0, only_name=only_name)
-    return kept.T, decisions
+    kept, findings = excluded("best-path", data, as_published)
+    return kept.T, findings
 
 
 def change_ppb(outcome, clean, where):
@@ -42,16 +50,16 @@ def test_a_lead_and_a_clip_are_named_and_leave_the_rest_of_the_map_alone(head, c
     hard_cases.electrode(head, (-12, -14, -6), (-30, 25, 60))
     hard_cases.metal_clip(head, (28, -45, 20), 2e4)
     outcome = run_default(head)
-    (decision,) = outcome.decisions
-    places = {source["kind"]: source for source in decision.evidence["sources"]}
+    (finding,) = outcome.findings
+    places = {source["kind"]: source for source in finding.evidence["sources"]}
     assert places["void"]["position_mm"] == pytest.approx([28, -45, 20], abs=2)
     assert "left" in places["lead"]["side"]
-    assert "metal" in decision.warning
-    assert not decision.do_not_use
+    assert "metal" in finding.warning
+    assert not finding.do_not_use
     assert not outcome.valued[np.linalg.norm(head.offsets_mm((28, -45, 20)), axis=-1) < 6].any()
     assert outcome.valued[head.scored].mean() > 0.97
     assert change_ppb(outcome, clean, head.scored).std() < 6
-    assert clean.decisions == []
+    assert clean.findings == []
 
 
 @pytest.mark.parametrize(
@@ -69,16 +77,25 @@ def test_a_lead_and_a_clip_are_named_and_leave_the_rest_of_the_map_alone(head, c
 )
 def test_a_source_is_named_with_its_place(head, centre, ppm_mm3, void_mm, tolerance_mm):
     head.implant([centre], ppm_mm3, void_mm)
-    _, (decision,) = sources_in(head)
-    (source,) = decision.evidence["sources"]
+    _, (finding,) = sources_in(head)
+    (source,) = finding.evidence["sources"]
     assert source["position_mm"] == pytest.approx(centre, abs=tolerance_mm)
 
 
 def test_a_published_method_keeps_the_source_and_is_not_to_be_used(head):
     hard_cases.metal_clip(head)
-    kept, (decision,) = sources_in(head, head.brain, only_name=True)
-    assert decision.do_not_use
+    kept, (finding,) = sources_in(head, head.brain, as_published=True)
+    assert finding.do_not_use
     np.testing.assert_array_equal(kept, head.brain)
+
+
+def test_without_exclusions_every_voxel_of_the_mask_gets_a_value(head):
+    hard_cases.metal_clip(head)
+    mask = ndimage.binary_dilation(head.brain, iterations=2)
+    assert run_default(head, 2, mask).valued[mask].mean() < 0.97
+    outcome = run_default(head, 2, mask, exclusions={"enabled": False})
+    np.testing.assert_array_equal(outcome.valued, mask)
+    assert [own.level for own in outcome.findings if own.code == "strong-sources"] == ["do not use"]
 
 
 @pytest.mark.parametrize("spoil", [hard_cases.ghosts, lambda head: head.retime([20]), id])
@@ -96,7 +113,7 @@ def test_bleeds_keep_their_values(head):
     head.signal *= head.turn(dipole_field(both, head.affine, "constant"))
     head.signal *= np.exp(-120 * both * head.te)
     outcome = run_default(head)
-    assert outcome.decisions == []
+    assert outcome.findings == []
     for bleed in map(ndimage.binary_erosion, bleeds):
         assert outcome.valued[bleed].mean() > 0.95
         assert outcome.values[bleed].mean() == pytest.approx(1, abs=0.25)
@@ -107,8 +124,11 @@ def test_a_large_bleed_in_the_cortex_is_kept_or_named(head):
     bleed = ndimage.gaussian_filter(1.0 * (inside & head.brain), 0.5)
     head.signal *= head.turn(dipole_field(1.4 * bleed, head.affine, "constant"))
     head.signal *= np.exp(-150 * bleed * head.te)
-    kept, decisions = sources_in(head)
-    assert kept[bleed > 0.5].mean() > 0.9 or any("a bleed" in d.warning for d in decisions)
+    kept, findings = sources_in(head)
+    # Every warning of a source has the word "bleed", so only its place tells that it is this one.
+    places = [source["position_mm"] for own in findings for source in own.evidence["sources"]]
+    is_named = any(np.linalg.norm(np.subtract(place, (-56, -25, 30))) < 13 for place in places)
+    assert kept[bleed > 0.5].mean() > 0.9 or is_named
 
 
 def test_a_rim_of_marrow_does_not_move_the_reference(head, clean):
@@ -163,14 +183,17 @@ def test_rough_tissue_leaves_a_steep_harmonic_field(voxel_mm):
     muscle = ball(shape, grid, 22, (0, 0, 35)) & ~brain
     speckled = field + 0.08 * rng.standard_normal(shape, np.float32) * muscle
     data = {"field": speckled, "mask": brain | muscle, "grid": grid}
-    kept, _, (decision,) = exclusions.without_foreign_tissue(data)
+    kept, (finding,) = excluded("vsharp", data)
     assert kept[muscle].mean() < 0.15
     assert kept[brain].mean() > 0.98
-    assert "too rough for brain" in decision.warning
-    assert not decision.do_not_use
-    kept, _, (decision,) = exclusions.without_foreign_tissue(data | {"is_brain": False})
+    assert "too rough for brain" in finding.warning
+    assert not finding.do_not_use
+    kept, (finding,) = excluded("vsharp", data | {"is_brain": False})
     assert kept[muscle].mean() > 0.5
-    assert decision.do_not_use
+    assert finding.do_not_use
+    kept, (finding,) = excluded("vsharp", data, rough_tissue=False, shifted_rim=False)
+    assert np.array_equal(kept, data["mask"])
+    assert finding.do_not_use
 
 
 def test_a_vein_that_leaves_a_slab_is_no_rim():
@@ -184,5 +207,5 @@ def test_a_field_that_lacks_values_is_told_from_one_that_holds_zeros():
     mask = ball((30, 30, 30), Grid((1, 1, 1)), 12)
     gap = ball(mask.shape, Grid((1, 1, 1)), 4)
     field = np.random.default_rng(0).standard_normal(mask.shape, np.float32) * ~gap
-    np.testing.assert_array_equal(exclusions.valued(field, mask), mask & ~gap)
-    np.testing.assert_array_equal(exclusions.valued(np.rint(5 * field), mask), mask)
+    np.testing.assert_array_equal(exclusions.where_measured(field, mask), mask & ~gap)
+    np.testing.assert_array_equal(exclusions.where_measured(np.rint(5 * field), mask), mask)

@@ -35,14 +35,14 @@ def test_a_head_that_moved_is_followed(voxel_mm, degrees, voxels):
     r2, r2star = head(voxel_mm=voxel_mm)
     true = motion(degrees, np.multiply(voxels, voxel_mm))
     moved = RateMap(r2.values, true @ r2.affine)
-    aligned, decision = align_r2(moved, r2star)
-    assert decision.outcome.startswith("registered")
-    assert not decision.warning
+    aligned, finding = align_r2(moved, r2star)
+    assert finding.outcome.startswith("registered")
+    assert not finding.warning
     by_header = resample_rate(moved, r2star.affine, SHAPE)
     errors = [np.abs(v - r2.values)[BRAIN & (v > 0)].mean() for v in (aligned, by_header)]
     assert errors[0] < errors[1] / 5
     points = r2.affine @ np.c_[np.argwhere(BRAIN), np.ones(BRAIN.sum())].T
-    missed_mm = np.linalg.norm((decision.evidence["matrix"] - true) @ points, axis=0)
+    missed_mm = np.linalg.norm((finding.evidence["matrix"] - true) @ points, axis=0)
     assert missed_mm.mean() < 0.2 * voxel_mm
 
 
@@ -72,11 +72,11 @@ def test_a_slab_of_thick_slices_is_registered_and_not_stretched():
 def test_a_still_head_and_a_uniform_map_are_left_as_they_are():
     r2, r2star = head()
     for rate in (r2, RateMap(np.float32(13 * BRAIN), r2.affine)):
-        aligned, decision = align_r2(rate, r2star)
+        aligned, finding = align_r2(rate, r2star)
         np.testing.assert_array_equal(aligned, rate.values)
-        assert not decision.warning
+        assert not finding.warning
 
 
 def test_another_heads_map_is_warned_of():
-    _, decision = align_r2(head(1)[0], head()[1])
-    assert "does not resemble" in decision.warning
+    _, finding = align_r2(head(1)[0], head()[1])
+    assert "does not resemble" in finding.warning

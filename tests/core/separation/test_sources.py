@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qsmprep.core.separation.sources import separate, with_echo_spacing_judged
+from qsmprep.core.separation.sources import separate
 from qsmprep.core.types import Grid
 from qsmprep.errors import InputError
 from tests.support.closed_forms import ball
@@ -29,15 +29,15 @@ def split(para, dia, r2, tesla=3.0, *, given_r2=1.0, shift=0.0, **parameters):
 
 
 def warnings_of(sources):
-    return " ".join(decision.warning for decision in sources.decisions if decision.warning)
+    return " ".join(finding.warning for finding in sources.findings if finding.warning)
 
 
 @given(st.integers(0, 99), st.sampled_from([1.5, 3.0, 7.0]), st.floats(-0.1, 0.1))
 def test_with_r2_the_sources_are_found_at_any_field_and_reference(seed, tesla, shift):
     para, dia, r2 = tissue(seed)
     sources = split(para, dia, r2, tesla, shift=shift)
-    np.testing.assert_allclose(sources.para, para, atol=1e-5)
-    np.testing.assert_allclose(sources.dia, dia, atol=1e-5)
+    np.testing.assert_allclose(sources.values, para, atol=1e-5)
+    np.testing.assert_allclose(sources.others["diamagnetic"], dia, atol=1e-5)
     assert sources.found["zero_ppm"] == pytest.approx(shift, abs=1e-5)
     assert sources.found["relaxivity_per_s_per_ppm"] == pytest.approx(38 * tesla)
     assert not warnings_of(sources)
@@ -49,15 +49,15 @@ def test_the_parts_keep_their_signs_and_add_up_whatever_the_decay(seed, has_r2, 
     r2 = np.full(SHAPE, 10, np.float32) if has_r2 else None
     chi, r2star = chi / 10, np.abs(20 + 10 * r2star) + 0.01
     sources = separate(chi, r2star, MASK, GRID, 3, r2, smoothing_mm=smoothing_mm)
-    assert sources.para.min() == 0 == sources.dia.max()
+    assert sources.values.min() == 0 == sources.others["diamagnetic"].max()
     total = (chi - chi[MASK].mean()) * MASK
-    np.testing.assert_allclose(sources.para + sources.dia, total, atol=1e-6)
+    np.testing.assert_allclose(sources.values + sources.others["diamagnetic"], total, atol=1e-6)
 
 
 def test_the_maps_own_zero_can_be_kept():
     para, dia, r2 = tissue()
     sources = split(para + np.float32(0.02) * MASK, dia, r2, zero="reference")
-    np.testing.assert_allclose(sources.dia, dia, atol=1e-5)
+    np.testing.assert_allclose(sources.others["diamagnetic"], dia, atol=1e-5)
 
 
 @pytest.mark.parametrize("given_r2", [1.0, None])
@@ -69,16 +69,16 @@ def test_iron_gained_is_told_from_myelin_lost(given_r2):
     before = split(para, dia, r2, given_r2=given_r2)
     least = 0.019 if given_r2 else 0.014
     iron = split(para + change, dia, r2, given_r2=given_r2)
-    assert (iron.para - before.para)[lesion].mean() > least
+    assert (iron.values - before.values)[lesion].mean() > least
     myelin = split(para, dia + change, r2, given_r2=given_r2)
-    assert (myelin.dia - before.dia)[lesion].mean() > least
+    assert (myelin.others["diamagnetic"] - before.others["diamagnetic"])[lesion].mean() > least
 
 
 def test_without_r2_the_assumption_is_stated_and_its_constants_count():
     para, dia, r2 = tissue()
     constants = {"r2star_relaxivity": RELAXIVITY, "baseline_r2star_per_s": 12.0}
     sources = split(para, dia, np.float32(12 * MASK), 7.0, use_r2=False, **constants)
-    np.testing.assert_allclose(sources.para, para, atol=1e-5)
+    np.testing.assert_allclose(sources.values, para, atol=1e-5)
     assert "R2 was not measured" in sources.sentence
     assert "12 /s plus 266 /s per ppm" in sources.sentence
     assert "not measured" not in split(para, dia, r2).sentence
@@ -90,7 +90,7 @@ def test_where_r2_ends_there_is_no_value_and_the_rest_is_unchanged():
     slab[15:24] = True
     sources = split(para, dia, r2, given_r2=slab, smoothing_mm=1.0)
     np.testing.assert_array_equal(sources.mask, MASK & slab)
-    np.testing.assert_allclose(sources.para, para * slab, atol=1e-4)
+    np.testing.assert_allclose(sources.values, para * slab, atol=1e-4)
     assert f"covers only {slab[MASK].mean():.0%}" in warnings_of(sources)
 
 
@@ -120,7 +120,7 @@ def test_a_mouse_is_smoothed_as_a_human_is():
     arrays = (para + dia, r2 + RELAXIVITY * (para - dia), MASK)
     human = separate(*arrays, GRID, 3, r2, smoothing_mm=4.0)
     mouse = separate(*arrays, Grid((0.3, 0.3, 0.3)), 3, r2, smoothing_mm=4.0)
-    assert np.abs(mouse.para - human.para).max() < 0.1 * np.abs(human.para - para).max()
+    assert np.abs(mouse.values - human.values).max() < 0.1 * np.abs(human.values - para).max()
 
 
 @pytest.mark.parametrize(("tesla", "span_ms"), [(1.5, 12), (3, 2.3), (3, 12), (7, 2.3), (7, 5)])
@@ -128,8 +128,8 @@ def test_close_echoes_are_warned_of_as_far_as_a_flaw_would_move_the_parts(tesla,
     para, dia, r2 = tissue()
     plain = split(para, dia, r2, tesla)
     flawed_r2star = r2 + RELAXIVITY * tesla / 3 * (para - dia) - np.log(0.99) / (span_ms / 1000)
-    flawed = separate(para + dia, np.float32(flawed_r2star), MASK, GRID, tesla, r2)
-    moved_ppm = (flawed.para - plain.para)[MASK].mean()
-    decisions = with_echo_spacing_judged(plain, [0.004, 0.004 + span_ms / 1000]).decisions
-    said = [decision.evidence["shift_ppm"] for decision in decisions if decision.warning]
+    times_s = [0.004, 0.004 + span_ms / 1000]
+    flawed = separate(para + dia, np.float32(flawed_r2star), MASK, GRID, tesla, r2, times_s)
+    moved_ppm = (flawed.values - plain.values)[MASK].mean()
+    said = [finding.evidence["shift_ppm"] for finding in flawed.findings if finding.warning]
     assert said == ([pytest.approx(moved_ppm, rel=0.02)] if moved_ppm > 0.005 else [])

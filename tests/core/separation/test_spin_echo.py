@@ -21,7 +21,7 @@ def scan(trains, snr=80):
 def shares(echoes, numbers, **options):
     fitted = fit_r2(echoes, SPACING_S * np.asarray(numbers), GRID, **options)
     assert fitted.mask[0].mean() < 0.02
-    assert not fitted.decisions
+    assert not fitted.findings
     return fitted.values[1:].reshape(-1, len(RATES)).mean(axis=0) / RATES
 
 
@@ -58,4 +58,4 @@ def test_separate_scans_get_an_exponential():
 
 def test_too_few_echoes_are_warned_of():
     fitted = fit_r2(scan(bloch_train(RATES, SPACING_S, 2, 180)), (0.012, 0.024), GRID)
-    assert "too few echoes" in fitted.decisions[0].warning
+    assert "too few echoes" in fitted.findings[0].warning

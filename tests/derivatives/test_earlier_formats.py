@@ -1,4 +1,8 @@
-"""What release 0.1.0 wrote: lcu-sharp and then the default, each with a segmentation."""
+"""What earlier releases wrote, each with a segmentation.
+
+0.1.0 ran lcu-sharp and then the default. 0.2.0 ran the default and forward-fit on a small head,
+with source separation and a length of the user's.
+"""
 
 import csv
 import tarfile
@@ -11,13 +15,23 @@ from qsmprep import __version__
 from qsmprep.cli.config_file import read_config
 from qsmprep.derivatives.record import record_path
 from qsmprep.derivatives.runs import Run
+from qsmprep.dicom.maps import read_maps
 from qsmprep.reports.subject import write_subject_report
 from tests.support.running import CHI, results, run, sidecar, values
 
 
 @pytest.fixture
 def study(tmp_path):
-    with tarfile.open(Path(__file__).parents[1] / "fixtures/format_1.tar.xz") as archive:
+    return unpacked(1, tmp_path)
+
+
+@pytest.fixture
+def second(tmp_path):
+    return unpacked(2, tmp_path)
+
+
+def unpacked(number, tmp_path):
+    with tarfile.open(Path(__file__).parents[1] / f"fixtures/format_{number}.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     for config in tmp_path.glob("out/logs/config_*.toml"):
         config.write_text(config.read_text().replace("/study", str(tmp_path)))
@@ -49,17 +63,21 @@ def test_its_record_opens_as_one_for_each_map(study):
     assert "incomplete" not in page
 
 
-def test_it_serves_the_group_level_and_is_not_changed(study):
+@pytest.mark.parametrize(("number", "other"), [(1, "lcu-sharp"), (2, "forward-fit")])
+def test_it_serves_the_group_level_and_is_not_changed(tmp_path, number, other):
+    study = unpacked(number, tmp_path)
     before = results(study / "out")
     run(study / "raw", study / "out", level="group")
     table = {row["method"]: row for row in rows(study / "out/group/regions.tsv")}
     (stored,) = rows(study / "out/sub-01/anat/sub-01_seg-deep_stats.tsv")
-    assert set(table) == {"default", "lcu-sharp"}
+    assert set(table) == {"default", other}
     assert float(table["default"]["chi_mean_ppm"]) == float(stored["chi_mean_ppm"])
     assert before.items() <= results(study / "out").items()
 
 
-def test_it_serves_as_derivatives(study):
+@pytest.mark.parametrize("number", [1, 2])
+def test_it_serves_as_derivatives(tmp_path, number):
+    study = unpacked(number, tmp_path)
     printed = run(study / "raw", study / "new", "--derivatives", study / "out")
     assert "supplied local field" in printed
     sources = sidecar(study / "new" / CHI)["Sources"]
@@ -79,3 +97,33 @@ def test_its_config_reruns_it_and_the_other_map_stays(study):
     # The corrected defaults apply, and not the old ones that the config lists.
     run(study / "raw", study / "plain")
     assert np.array_equal(values(study / "out" / CHI), values(study / "plain" / CHI))
+
+
+def test_format_2_keeps_its_labels_and_verdicts_and_gains_codes_and_products(second):
+    stored = load(second)
+    default, other = stored.maps["default"], stored.maps["forward-fit"]
+    assert default.recipe.label == sidecar(second / "out" / CHI)["Recipe"]
+    assert (default.level, other.level) == ("take note", "do not use")
+    assert [warning.code for warning in default.warnings] == ["voxel-size"]
+    assert stored.faults == []
+    images = {(own.product, own.method) for own in stored.record.images.values()}
+    assert {("r2star", None), ("local_field", "default"), ("diamagnetic", "forward-fit")} < images
+    exported = {(one.contrast.code, one.method): one.do_not_use for one in read_maps(stored)}
+    assert len(exported) == 8
+    assert exported["QSM_PARA", "forward-fit"]
+    assert not exported["QSM", "default"]
+    page = write_subject_report(second / "out", "01").read_text()
+    assert "forward-fit: Do not use this map" in page
+    assert "<h4>Paramagnetic part of χ</h4>" in page
+
+
+def test_a_config_of_format_2_repeats_its_run_with_the_same_lengths(second):
+    (config,) = second.glob("out/logs/config_*.toml")
+    before = sidecar(second / "out" / CHI)
+    assert before["Findings"]["vsharp"]["size_factor"] != 1
+    images = {file: values(file) for file in second.glob("out/sub-01/anat/*Chimap.nii.gz")}
+    assert "earlier run" not in run(second / "raw", second / "out", "--config", config)
+    after = sidecar(second / "out" / CHI)
+    assert after["Versions"]["qsmprep"] == __version__
+    assert before["Parameters"].items() <= after["Parameters"].items()
+    assert all(np.allclose(values(file), old, atol=2e-3) for file, old in images.items())
