@@ -22,11 +22,11 @@ import numpy as np
 from benchmarks.head_phantom import LABEL, MHZ_PER_TESLA, TISSUES, acquire, dipole_field, nearest
 from benchmarks.papers.brain import make_head, radians, scan
 from benchmarks.papers.claims import FORMS, Claim, Panel, Trial, parameters_of, passed_on, run
-from qsmprep.core.inversion.phase_laplacian import wrapping_rate
 from qsmprep.core.masking.brightness import combined_magnitude
 from qsmprep.core.masking.signal import signal_mask
 from qsmprep.core.numerics.distance import depth_mm
 from qsmprep.core.numerics.morphology import dilate, erode
+from qsmprep.core.phase.wrapped import wrapping_rate
 from qsmprep.core.types import Echoes, Grid, Labels, Mask, Shape, Volume
 from qsmprep.methods.brain_size import BrainSize
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from qsmprep.core.masking.size import human_equivalent, size_factor
+from qsmprep.core.numerics.boxes import padded
 from qsmprep.core.numerics.distance import depth_mm
 from qsmprep.core.ranges import OpenFraction, Positive
 from qsmprep.core.types import Grid, Mask, Volume
@@ -48,11 +49,8 @@ def find_ventricles(
     # Smoothing quiets the noise, and draws the edge in from the tissue that decays faster.
     smooth = ndimage.gaussian_filter(r2star, 1.0 / np.asarray(grid.voxel_mm))
     # The faces of a slab are no brain surface.
-    reach = [int(least_depth_mm / size) + 1 for size in grid.voxel_mm]
-    depth = depth_mm(
-        np.pad(mask, [(n, n) for n in reach], "edge"), grid.voxel_mm, least_depth_mm + 1
-    )
-    deep = depth[tuple(slice(n, -n) for n in reach)] > least_depth_mm
+    continued, own = padded(mask, grid, least_depth_mm, "edge")
+    deep = depth_mm(continued, grid.voxel_mm, least_depth_mm + 1)[own] > least_depth_mm
     pools, _ = ndimage.label(deep & (smooth < most_r2star_share * np.median(smooth[mask])))
     volumes_ml = np.bincount(pools.ravel()) * np.prod(grid.voxel_mm) / 1000
     volumes_ml[0] = 0

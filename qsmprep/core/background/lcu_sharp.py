@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from qsmprep.core.background.sharp import RadiusMm, deconvolve, sphere_centres
 from qsmprep.core.findings import Finding
-from qsmprep.core.numerics.boxes import extent
+from qsmprep.core.numerics.boxes import sides_mm
 from qsmprep.core.numerics.fft import Box, convolve
 from qsmprep.core.numerics.kernels import kernel
 from qsmprep.core.numerics.morphology import dilate
@@ -109,8 +109,7 @@ def lcu_sharp(
 
 
 def _usual_radius_mm(mask: Mask, grid: Grid) -> float:
-    sides = zip(extent(mask), grid.voxel_mm, strict=True)
-    thinnest_mm = min((span.stop - span.start) * size for span, size in sides)
+    thinnest_mm = float(sides_mm(mask, grid).min())
     return round(min(_RADIUS_VOXELS * min(grid.voxel_mm), _LARGEST_RADIUS_MM, thinnest_mm / 3), 4)
 
 

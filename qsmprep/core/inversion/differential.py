@@ -26,13 +26,14 @@ from qsmprep.core.inversion.gauss_newton import (
     same_side,
     smooth_pairs,
 )
-from qsmprep.core.inversion.phase_laplacian import field_laplacian, slope_weights, wrapping_rate
+from qsmprep.core.inversion.phase_laplacian import field_laplacian, slope_weights
 from qsmprep.core.inversion.problem import Problem
 from qsmprep.core.inversion.splitting import SquaredTerm
 from qsmprep.core.masking.brightness import combined_magnitude
 from qsmprep.core.numerics import fft
 from qsmprep.core.numerics.components import fill_holes, large_components
 from qsmprep.core.numerics.morphology import dilate, erode
+from qsmprep.core.phase.wrapped import wrapping_rate
 from qsmprep.core.physics import laplacian_kernel
 from qsmprep.core.poisson import inverse_laplacian_kernel
 from qsmprep.core.ranges import Count, Fraction, Positive, Range

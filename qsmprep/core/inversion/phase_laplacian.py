@@ -4,18 +4,12 @@ from itertools import combinations
 
 import numpy as np
 
-from qsmprep.core.phase.wrapped import wrap
+from qsmprep.core.phase.wrapped import wrap, wrapping_rate
 from qsmprep.core.types import Echoes, Grid, Mask, Volume
 
 # A turn lost in a late echo alone bends the fitted slope by less than a whole turn.
 _LARGEST_CIRCULATION_RAD = 1.0
 _FAINTEST_POWER = 1e-8  # of the brightest voxel's; keeps the fit finite where there is no signal
-
-
-def wrapping_rate(echoes: Echoes) -> float:
-    """The radians per ppm at which the field wraps: those of one echo spacing, or one echo."""
-    rates = echoes.radians_per_ppm
-    return float(rates[1] - rates[0] if len(rates) > 1 else rates[0])
 
 
 def field_laplacian(echoes: Echoes, grid: Grid) -> tuple[Volume, Mask]:

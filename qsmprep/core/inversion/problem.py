@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from qsmprep.core.numerics import fft
-from qsmprep.core.numerics.boxes import extent
+from qsmprep.core.numerics.boxes import sides_mm
 from qsmprep.core.physics import dipole_kernel
 from qsmprep.core.types import Estimate, Grid, Mask, Volume
 from qsmprep.errors import InputError
@@ -55,9 +55,9 @@ class Problem:
 
 
 def _padded_box(mask: Mask, grid: Grid) -> fft.Box:
-    sides_mm = np.multiply([span.stop - span.start for span in extent(mask)], grid.voxel_mm)
-    wanted_mm = (_LEAST_SHARE_OF_WIDTH * sides_mm.max() - sides_mm) / 2
-    margins_mm = np.maximum(np.minimum(wanted_mm, _MOST_THICKNESSES * sides_mm), _LEAST_MARGIN_MM)
+    box_mm = sides_mm(mask, grid)
+    wanted_mm = (_LEAST_SHARE_OF_WIDTH * box_mm.max() - box_mm) / 2
+    margins_mm = np.maximum(np.minimum(wanted_mm, _MOST_THICKNESSES * box_mm), _LEAST_MARGIN_MM)
     # With each axis measured in its own margins, all of them are 1.
     return fft.Box.around(mask, Grid(tuple(grid.voxel_mm / margins_mm)), 1.0)
 

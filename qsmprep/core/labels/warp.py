@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qsmprep.core.numerics.kernels import kernel
+from qsmprep.core.numerics.smoothing import Positions
 from qsmprep.core.types import Labels, Volume
-
-Positions = Sequence[NDArray[Any]]  # of a grid's planes along each axis, in mm
 
 
 @dataclass(frozen=True)

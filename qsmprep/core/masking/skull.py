@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qsmprep.core.masking.minimal_surface import best_region
-from qsmprep.core.numerics.boxes import extent
+from qsmprep.core.numerics.boxes import extent, padded, sides_mm
 from qsmprep.core.numerics.components import fill_holes, frame, joined_to, large_components
 from qsmprep.core.numerics.distance import distance_to
 from qsmprep.core.numerics.morphology import dilate
@@ -90,11 +90,9 @@ def inside_skull(relative: Volume, grid: Grid) -> Cavity:
 
 def _under_skin_mm(head: Mask, grid: Grid) -> Volume:
     """The padding gives room to the air beside a head that nearly fills the field of view."""
-    widths = [int(_AIR_RADIUS_MM / size) + 1 for size in grid.voxel_mm]
-    padded = np.pad(head, [(width, width) for width in widths], "edge")
-    open_air = joined_to(~dilate(padded, grid, _AIR_RADIUS_MM), frame(padded.shape, 2))
-    from_air_mm = distance_to(open_air, grid.voxel_mm, 70.0)
-    return from_air_mm[tuple(slice(width, -width) for width in widths)] - _AIR_RADIUS_MM
+    head, own = padded(head, grid, _AIR_RADIUS_MM, "edge")
+    open_air = joined_to(~dilate(head, grid, _AIR_RADIUS_MM), frame(head.shape, 2))
+    return distance_to(open_air, grid.voxel_mm, 70.0)[own] - _AIR_RADIUS_MM
 
 
 def _near_the_top(tissue: Mask, grid: Grid) -> Mask:
@@ -102,8 +100,7 @@ def _near_the_top(tissue: Mask, grid: Grid) -> Mask:
     positions = np.ix_(*centres_mm(tissue.shape, grid.voxel_mm))
     height_mm = np.asarray(sum(mm * up for mm, up in zip(positions, grid.b0, strict=True)))
     below_mm = np.percentile(height_mm[tissue], 99.9) - height_mm
-    spans = extent(tissue & (below_mm < _CRANIUM_LIMITS_MM[0]))
-    length_mm = max((s.stop - s.start) * size for s, size in zip(spans, grid.voxel_mm, strict=True))
+    length_mm = sides_mm(tissue & (below_mm < _CRANIUM_LIMITS_MM[0]), grid).max()
     return below_mm < np.clip(_CRANIUM_SHARE * length_mm, *_CRANIUM_LIMITS_MM)
 
 

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable
 from math import ceil, prod
+from typing import Literal
 
 import numpy as np
 
-from qsmprep.core.types import Mask, Shape
+from qsmprep.core.types import Grid, Mask, Shape
 from qsmprep.errors import InputError
 
 
@@ -38,3 +39,20 @@ def central_box(mask: Mask, count: int) -> tuple[slice, ...]:
         longest -= 1
     trims = [max(length - longest, 0) // 2 for length in lengths]
     return tuple(slice(s.start + trim, s.stop - trim) for s, trim in zip(spans, trims, strict=True))
+
+
+def sides_mm(mask: Mask, grid: Grid) -> np.ndarray:
+    return np.multiply([span.stop - span.start for span in extent(mask)], grid.voxel_mm)
+
+
+def shifted(box: tuple[slice, ...], axis: int, step: int = 1) -> tuple[slice, ...]:
+    moved = slice(box[axis].start + step, box[axis].stop + step, box[axis].step)
+    return (*box[:axis], moved, *box[axis + 1 :])
+
+
+def padded(
+    mask: Mask, grid: Grid, margin_mm: float, mode: Literal["constant", "edge"] = "constant"
+) -> tuple[Mask, tuple[slice, ...]]:
+    """The mask with over this margin beyond each face, and the box that it fills there."""
+    widths = [int(margin_mm / size) + 1 for size in grid.voxel_mm]
+    return np.pad(mask, [(n, n) for n in widths], mode), tuple(slice(n, -n) for n in widths)

@@ -10,7 +10,7 @@ from qsmprep.core.phase.gaps import fill_gaps
 from qsmprep.core.phase.laplacian import unwrap_laplacian
 from qsmprep.core.phase.noise import field_weights
 from qsmprep.core.phase.smooth_phase import smooth_phase
-from qsmprep.core.phase.wrapped import echoes_in, wrap
+from qsmprep.core.phase.wrapped import echoes_in, wrap, wrapping_rate
 from qsmprep.core.types import Echoes, Estimate, Grid, Mask, Volume
 from qsmprep.errors import InputError
 
@@ -37,10 +37,8 @@ def laplacian_field(echoes: Echoes, mask: Mask, grid: Grid) -> Estimate:
 
 def first_difference(echoes: Echoes) -> tuple[Volume, float]:
     """The wrapped phase gained by the second echo, or the only echo's, and its radians per ppm."""
-    rates = echoes.radians_per_ppm
-    if len(rates) == 1:
-        return echoes.phase[0], float(rates[0])
-    return wrap(echoes.phase[1] - echoes.phase[0]), float(rates[1] - rates[0])
+    first, *later = echoes.phase[:2]
+    return wrap(later[0] - first) if later else first, wrapping_rate(echoes)
 
 
 def combined_phase(echoes: Echoes, mask: Mask, grid: Grid) -> tuple[Volume, float]:

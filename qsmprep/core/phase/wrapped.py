@@ -64,3 +64,9 @@ def echoes_in(echoes: Echoes, box: tuple[slice, ...]) -> Echoes:
     """A view of the echoes in a box."""
     every = (slice(None), *box)
     return replace(echoes, magnitude=echoes.magnitude[every], phase=echoes.phase[every])
+
+
+def wrapping_rate(echoes: Echoes) -> float:
+    """The radians per ppm at which the field wraps: those of one echo spacing, or one echo."""
+    rates = echoes.radians_per_ppm
+    return float(rates[1] - rates[0] if len(rates) > 1 else rates[0])

@@ -11,10 +11,10 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from qsmprep.core.numerics.boxes import extent
+from qsmprep.core.numerics.boxes import extent, shifted
 from qsmprep.core.numerics.sampling import coarsened, indices_of
 from qsmprep.core.numerics.smoothing import Lattice, centres_mm
-from qsmprep.core.phase.wrapped import wrap
+from qsmprep.core.phase.wrapped import wrap, wrapping_rate
 from qsmprep.core.types import Echoes, Grid, Mask, Volume
 
 Points = NDArray[np.float32]  # one row each, in mm from the scan's first voxel
@@ -58,13 +58,11 @@ class FieldGradients:
             return echoes.phase[1][at] - echoes.phase[0][at] if later else echoes.phase[0][at]
 
         here = phase(voxels)
-        steps = np.stack([wrap(phase(_moved(voxels, axis)) - here) for axis in range(3)])
+        steps = np.stack([wrap(phase(shifted(voxels, axis)) - here) for axis in range(3)])
         first, second = (
             _relative(echoes.magnitude[echo][voxels], inside, lattice) for echo in (0, later)
         )
-        rates = echoes.radians_per_ppm
-        rate = float(rates[1] - rates[0] if later else rates[0])
-        return cls(voxels, lattice, grid, inside, first, second, steps, rate)
+        return cls(voxels, lattice, grid, inside, first, second, steps, wrapping_rate(echoes))
 
     @cached_property
     def largest_step_rad(self) -> Volume:
@@ -170,11 +168,6 @@ def _pooled(volume: Volume, grid: Grid) -> Volume:
 
 def _centred(values: Volume) -> Volume:
     return values - values.mean(axis=-1, keepdims=True)
-
-
-def _moved(voxels: tuple[slice, ...], axis: int) -> tuple[slice, ...]:
-    span = voxels[axis]
-    return (*voxels[:axis], slice(span.start + 1, span.stop + 1, span.step), *voxels[axis + 1 :])
 
 
 def _relative(magnitude: Volume, inside: Mask, grid: Grid) -> Volume:

@@ -6,7 +6,7 @@ by several times what grey and white matter do.
 
 import numpy as np
 
-from qsmprep.core.numerics.boxes import extent
+from qsmprep.core.numerics.boxes import extent, padded, shifted
 from qsmprep.core.numerics.components import fill_holes
 from qsmprep.core.numerics.morphology import dilate, erode, volume_ml
 from qsmprep.core.numerics.sampling import coarsened
@@ -62,10 +62,8 @@ def _roughness_ppm(
     """The size of the Laplacian, which no background field has, and where it is known."""
     pulls = 1 / np.square(np.array(grid.voxel_mm, np.float32))
     excess, measured = -field[box], mask[box].copy()
-    for axis, span in enumerate(box):
-        for step in (-1, 1):
-            moved = slice(span.start + step, span.stop + step, span.step)
-            beside = (*box[:axis], moved, *box[axis + 1 :])
+    for axis in range(3):
+        for beside in (shifted(box, axis, -1), shifted(box, axis)):
             excess += field[beside] * (pulls[axis] / (2 * pulls.sum()))
             measured &= mask[beside]
     return np.abs(excess), measured
@@ -73,7 +71,6 @@ def _roughness_ppm(
 
 def _hull(smooth: Mask, grid: Grid) -> Mask:
     """The thick parts, with the hollows between them."""
-    widths = [(int(_CLOSING_MM / size) + 1,) * 2 for size in grid.voxel_mm]
-    thick = np.pad(erode(smooth, grid, _OPENING_MM, at_faces=False), widths)
+    thick, own = padded(erode(smooth, grid, _OPENING_MM, at_faces=False), grid, _CLOSING_MM)
     swollen = fill_holes(dilate(thick, grid, _REGROWTH_MM + _CLOSING_MM))
-    return erode(swollen, grid, _CLOSING_MM, at_faces=False)[tuple(slice(w, -w) for w, _ in widths)]
+    return erode(swollen, grid, _CLOSING_MM, at_faces=False)[own]
