@@ -2,6 +2,7 @@
 
 Each HEAD is a dataset that ``benchmarks.head_phantom`` made. The bias is in 1/s, as the median
 and the mean over grey and white matter, by the change of the true total field in ppm a voxel.
+The fit is made in the brain mask that the command finds.
 """
 
 import argparse
@@ -14,6 +15,7 @@ from benchmarks.head_phantom import LABEL
 from benchmarks.tables import table
 from qsmprep.bids.discovery import find_acquisitions
 from qsmprep.core.contrasts.relaxometry import fit_r2star
+from qsmprep.core.masking.brain import brain_mask
 from qsmprep.files.images import load
 from qsmprep.scans.reading import read_scan
 from qsmprep.scans.scan import InputOptions
@@ -26,11 +28,12 @@ def rows(dataset: Path) -> Iterator[list[object]]:
         load(dataset / f"derivatives/truth/{name}.nii.gz")[0]
         for name in ("brain", "labels", "r2star", "totalfield")
     )
-    echoes = read_scan(find_acquisitions(dataset).acquisitions[0].scan, InputOptions()).echoes
-    tissue = (brain > 0) & (labels >= LABEL["cortex"]) & (labels < LABEL["vein"])
+    reading = read_scan(find_acquisitions(dataset).acquisitions[0].scan, InputOptions())
+    echoes, mask = reading.echoes, brain_mask(reading.echoes, reading.geometry.grid)
+    tissue = mask & (brain > 0) & (labels >= LABEL["cortex"]) & (labels < LABEL["vein"])
     steepness = np.linalg.norm(np.gradient(field), axis=0)[tissue]
     for corrected in (False, True):
-        fitted = fit_r2star(echoes, brain > 0, correct_dephasing=corrected)
+        fitted = fit_r2star(echoes, mask, correct_dephasing=corrected)
         error = (fitted.values - r2star)[tissue]
         binned = (error[(low <= steepness) & (steepness < high)] for low, high in STEEPNESS_PPM)
         width = fitted.found.get("dephasing_width", "not corrected")

@@ -7,6 +7,7 @@ import numpy as np
 from qsmprep.core.contrasts.dephasing import Slices, attenuation, frequency_spread_hz, measure_width
 from qsmprep.core.numerics.blocks import over_blocks
 from qsmprep.core.numerics.boxes import extent
+from qsmprep.core.numerics.morphology import VOXELS, erode
 from qsmprep.core.numerics.sampling import thinning
 from qsmprep.core.phase.noise import noise_sd
 from qsmprep.core.phase.wrapped import echoes_in
@@ -23,7 +24,10 @@ _DEEPEST_DECAY = 6.0
 _CLEAR_SNR = 8.0
 _STEPS_NEAR_THE_FLOOR = 4
 _BLOCK_VOXELS = 40_000  # with all their echoes, they stay in the cache
-_SAMPLES_FOR_WIDTH = 40_000
+_SAMPLES_FOR_WIDTH = 150_000  # few of them lie in a steep field
+# The field is steepest at the surface, where bone, fluid and ringing bend the decay too. They would
+# pass for a wider voxel. On simulated heads the width falls up to this depth, and no further.
+_RIM_VOXELS = 3
 _FITTED = "R2* was fitted as one exponential decay of the magnitude above its noise floor"
 
 
@@ -49,7 +53,7 @@ def fit_r2star(
         R2* is too high near air.
     dephasing_width
         The width over which a voxel dephases, in voxels: 1 for a box, and 0 for a 3D scan without
-        a k-space filter. Unless set, it is measured from the echoes.
+        a k-space filter. Unless set, it is measured from the echoes, away from the surface.
     """
     if len(echoes.times_s) < 2:
         raise InputError("R2* needs two or more echoes, and this scan has one.")
@@ -62,17 +66,18 @@ def fit_r2star(
     noise = np.float32(noise_sd(echoes, usable))
     times_s = np.array(echoes.times_s, np.float32)[:, None]
 
-    def snr_in(part: slice | tuple[slice, ...]) -> Volume:
-        return np.stack([echo[part][usable[part]] for echo in echoes.magnitude]) / noise
+    def snr_in(part: slice | tuple[slice, ...], where: Mask) -> Volume:
+        return np.stack([echo[part][where[part]] for echo in echoes.magnitude]) / noise
 
     if correct_dephasing:
         spread_hz = frequency_spread_hz(echoes, slices)
-        some = thinning(usable, _SAMPLES_FOR_WIDTH)
-        sample = (snr_in(some), spread_hz[some][usable[some]], times_s, slices is not None)
+        deep = erode(usable, VOXELS, _RIM_VOXELS, at_faces=False)
+        some = thinning(deep, _SAMPLES_FOR_WIDTH)
+        sample = (snr_in(some, deep), spread_hz[some][deep[some]], times_s, slices is not None)
         width = measure_width(*sample) if dephasing_width is None else dephasing_width
 
     def fit_block(block: slice) -> None:
-        snr = snr_in(block)
+        snr = snr_in(block, usable)
         if correct_dephasing:
             left, trust = attenuation(spread_hz[block][usable[block]], width, times_s)
         else:

@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from qsmprep.core.contrasts.dephasing import Slices
 from qsmprep.core.contrasts.relaxometry import fit_r2star
 from qsmprep.core.types import Echoes
+from tests.support.hard_heads import echoes_and_grid, fresh_head
 
 TIMES_S = np.array([5, 11, 17, 23, 29]) / 1000
 LENGTH, SPINS, R2STAR = 64, 16, 25.0
@@ -81,3 +83,11 @@ def test_a_single_slice_is_fitted():
     echoes = scan(box)
     one = replace(echoes, magnitude=echoes.magnitude[:, :1], phase=echoes.phase[:, :1])
     assert worst_bias(fit_r2star(one, EVERYWHERE[:1], Slices(0))) < 0.5
+
+
+def test_the_surface_does_not_pass_for_a_wider_voxel(simulated_head):
+    """The simulator keeps k-space unfiltered, which is a width of 0."""
+    head = fresh_head(simulated_head("small"))
+    echoes, _ = echoes_and_grid(head)
+    for mask in (head.brain, ndimage.binary_dilation(head.brain)):
+        assert fit_r2star(echoes, mask.T).found["dephasing_width"] < 0.3
