@@ -15,6 +15,7 @@ from qsmprep.errors import SetupError, suggest
 from qsmprep.files.atomic import publish
 from qsmprep.files.text import read_text
 from qsmprep.methods.parameters import checked, defaults_of
+from qsmprep.methods.plugins import PluginError, rows_named
 from qsmprep.methods.recipe import ByStep, Recipe, adult_lengths, make_recipe
 from qsmprep.methods.rows import full_parameters
 from qsmprep.methods.table import METHODS, STEPS
@@ -64,11 +65,20 @@ def _interpret(content: dict[str, Any], folder: Path) -> Configuration:
             run[key] = [value]
         elif key == "phase_sign" and type(value) is int:
             run[key] = f"{value:+d}"
+    faults = []
+    for section in (content.get("steps", {}), content.get("methods", {})):
+        for name in section.keys() - {*STEPS, *METHODS}:
+            try:
+                rows_named(name)
+            except PluginError as error:  # it must not stop the other methods
+                faults.append(str(error))
+                del section[name]
     configuration = Configuration(
         Choices(**checked(Choices, run, "[run]")).anchored(folder),
         checked(InputOptions, content.get("input", {}), "[input]"),
         content.get("steps", {}),
         content.get("methods", {}),
+        faults=tuple(sorted(faults)),
     )
     make_recipe(parameters=configuration.steps, method_parameters=configuration.methods)
 
@@ -87,10 +97,8 @@ def _interpret(content: dict[str, Any], folder: Path) -> Configuration:
 
 def _lengths(steps: ByStep, methods: Mapping[str, ByStep]) -> Iterator[tuple[str, str, str, Any]]:
     """The key, step, name and value of each length that can follow the brain's size."""
-    for section, by_step in {
-        "steps": steps,
-        **{f"methods.{m}": own for m, own in methods.items()},
-    }.items():
+    sections = {"steps": steps} | {f"methods.{name}": own for name, own in methods.items()}
+    for section, by_step in sections.items():
         for step, values in by_step.items():
             for name in adult_lengths(step, values, ()):
                 yield f"{section}.{step}.{name}", step, name, values[name]

@@ -59,11 +59,11 @@ KINDS = {
     "steep-phase": Kind("steep phase", "The phase near air is too steep for the method"),
     "shaded-map": Kind("shaded map", "Spoiled phase at the surface shades the map"),
     "unfit-geometry": Kind("unfit geometry", "The object's geometry does not explain its field"),
-    "unfit-method": Kind("unfit method", "The method is not meant for a head"),
+    "unfit-method": Kind("unfit method", "The method is not meant for a head", _CHI),
     "homodyne-filter": Kind("homodyne filter", "Large structures read low"),
     "not-converged": Kind("no convergence", "The inversion was stopped early"),
     "not-made": Kind("missing map", "A map that was asked for could not be made"),
-    "step-warning": Kind("a step's warning", "A step of release 0.1 or 0.2 warned"),
+    "step-warning": Kind("a step's warning", "A step of release 0.1 or 0.2 warned", _CHI),
     # Source separation
     "r2-source": Kind("R2", products=("r2",)),
     "r2-fit": Kind("R2 fit", "The spin-echo scan has too few echoes", ("r2",)),

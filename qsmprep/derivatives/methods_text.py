@@ -14,19 +14,21 @@ def reference_of(key: str) -> str:
 
 
 def citations_of(steps: Iterable[StepRecord]) -> list[str]:
-    return list(dict.fromkeys(key for done in steps for key in done.citations))
+    return list(dict.fromkeys(key for record in steps for key in record.citations))
 
 
 def describe_steps(steps: Sequence[StepRecord]) -> dict[str, Any]:
     """The keys of a sidecar that say how its image was made."""
     references = [reference_of(key) for key in citations_of(steps)]
     found: dict[str, dict[str, Any]] = {}
-    for done in (done for done in steps if done.found):
-        found.setdefault(done.step, {}).update(done.found)
+    for record in (record for record in steps if record.found):
+        found.setdefault(record.step, {}).update(record.found)
     return {
-        "EstimationAlgorithm": " ".join(f"{done.sentence}." for done in steps if done.sentence),
+        "EstimationAlgorithm": " ".join(
+            f"{record.sentence}." for record in steps if record.sentence
+        ),
         "EstimationReference": " ".join(references) or f"qsmprep {__version__}",
-        "Parameters": {done.step: done.parameters_used for done in steps},
+        "Parameters": {record.step: record.parameters_used for record in steps},
         "Findings": found,
     }
 
@@ -40,9 +42,9 @@ def methods_paragraph(recipe: MapRecipe, steps: Sequence[StepRecord]) -> tuple[s
     )
     keys = citations_of([opening, *steps])
     sentences = []
-    for done in (own for own in (opening, *steps) if own.sentence):
-        numbers = ", ".join(str(keys.index(key) + 1) for key in done.citations)
-        sentences.append(f"{done.sentence}{f' [{numbers}]' if numbers else ''}.")
+    for record in (own for own in (opening, *steps) if own.sentence):
+        numbers = ", ".join(str(keys.index(key) + 1) for key in record.citations)
+        sentences.append(f"{record.sentence}{f' [{numbers}]' if numbers else ''}.")
     if recipe.as_published:
         sentences.append(f"The method '{recipe.method}' was run as published.")
     elif recipe.departures:

@@ -34,9 +34,9 @@ _CHAIN_STEPS = {name for name, step in STEPS.items() if step.is_in_chain}
 def record_from_format_2(content: dict[str, Any]) -> Record:
     for own in (content, *content["maps"].values()):
         own["findings"] = own.pop("decisions")
-        for done in own.get("steps", ()):
-            done["findings"] = done.pop("decisions")
-            del done["gives"]
+        for record in own.get("steps", ()):
+            record["findings"] = record.pop("decisions")
+            del record["gives"]
     for own in content["maps"].values():
         own["quality_warnings"] = [finding_from_json(w).to_json() for w in own["quality_warnings"]]
     return _with_products(Record.from_json(content | {"images": {}, "products": {}}))

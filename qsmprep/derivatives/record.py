@@ -109,8 +109,8 @@ class MapRecord:
             content,
             recipe=_build(MapRecipe, content["recipe"]),
             steps=tuple(
-                _build(StepRecord, done, findings=findings_from(done["findings"]))
-                for done in content["steps"]
+                _build(StepRecord, step_record, findings=findings_from(step_record["findings"]))
+                for step_record in content["steps"]
             ),
             findings=findings_from(content["findings"]),
             quality_warnings=findings_from(content["quality_warnings"]),

@@ -127,7 +127,7 @@ def _renewed(new: MapRecord, same_map: MapRecord | None) -> MapRecord:
     files = tuple(sorted({*same_map.files, *new.files}))
     if new.measures is None and same_map.measures is not None:
         new = replace(new, measures=same_map.measures, quality_warnings=same_map.quality_warnings)
-    if {done.step for done in new.steps} < {done.step for done in same_map.steps}:
+    if {record.step for record in new.steps} < {record.step for record in same_map.steps}:
         # Its tables and resampled maps remain, and with them the text and warnings of their steps.
         new = replace(same_map, measures=new.measures, quality_warnings=new.quality_warnings)
     return replace(new, files=files)

@@ -20,7 +20,7 @@ _OF_THE_SCAN = ("Manufacturer", "MagneticFieldStrength", "ImagingFrequency", "Ec
 
 
 def sidecar_of(product: Product, file: WorkingFile, result: Result) -> dict[str, Any]:
-    is_masked = any(done.stage == "mask" for done in file.steps)
+    is_masked = any(record.stage == "mask" for record in file.steps)
     sidecar = {
         "Description": product.description,
         "Units": product.units,
@@ -30,11 +30,11 @@ def sidecar_of(product: Product, file: WorkingFile, result: Result) -> dict[str,
     }
     if product.suffix == "mask":
         return sidecar | {"Type": "Brain" if product.desc == "brain" else "ROI"}
-    reference = next((done.found for done in file.steps if done.stage == "reference"), None)
+    reference = next((record.found for record in file.steps if record.stage == "reference"), None)
     if reference is None or (recipe := result.recipe) is None:
         return sidecar
     # A later step may have moved the map's zero to its mean over the mask.
-    moved_ppm = sum(done.found.get("zero_ppm", 0) for done in file.steps)
+    moved_ppm = sum(record.found.get("zero_ppm", 0) for record in file.steps)
     paper = {"AsPublished": recipe.as_published, "Departures": list(recipe.departures)}
     return sidecar | {
         "Method": recipe.method,
@@ -44,7 +44,9 @@ def sidecar_of(product: Product, file: WorkingFile, result: Result) -> dict[str,
         "ReferenceValue": reference["value_ppm"] + moved_ppm,
         "B0Direction": result.scan["B0Direction"],
         "InputDecisions": [finding.to_json() for finding in result.findings],
-        "Warnings": [own.warning for done in file.steps for own in done.findings if own.warning],
+        "Warnings": [
+            own.warning for record in file.steps for own in record.findings if own.warning
+        ],
     }
 
 

@@ -74,7 +74,7 @@ class Destination:
 
     def _write(self, derivative: Derivative) -> list[tuple[str, Written]]:
         inputs = {self.uri(file): digest for file, digest in derivative.sources.items()}
-        plugins = dict(done.origin.split() for done in derivative.steps if done.origin)
+        plugins = dict(record.origin.split() for record in derivative.steps if record.origin)
         sidecar = {
             **derivative.sidecar,
             "Sources": [*derivative.sidecar.get("Sources", []), *inputs],

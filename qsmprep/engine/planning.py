@@ -75,7 +75,7 @@ class Planner:
     discovery: Discovery
     anatomy: Anatomy
     links: dict[str, Path]
-    faults: list[str]  # of methods that were asked for and cannot run
+    faults: list[str]  # of plug-ins that were named and cannot be loaded
     # By path. All acquisitions share the template and the atlas, which are read once.
     known_digests: dict[str, str] = field(default_factory=dict)
     # For each subject that has been planned, the --derivatives folders that gave it something.
@@ -199,7 +199,9 @@ def make_planner(settings: Settings, discovery: Discovery) -> Planner:
     if anatomy.atlas and not any(map(Path(anatomy.atlas.image).is_relative_to, folders)):
         folders.append(Path(anatomy.atlas.image).parent)
     links = link_datasets(settings.bids_dir, folders)
-    return Planner(settings, recipe, discovery, anatomy, links, faults)
+    return Planner(
+        settings, recipe, discovery, anatomy, links, sorted({*faults, *configuration.faults})
+    )
 
 
 def _loadable(methods: Sequence[str]) -> tuple[list[str], list[str]]:

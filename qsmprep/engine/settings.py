@@ -67,6 +67,7 @@ class Configuration:
     steps: dict[str, dict[str, Any]] = field(default_factory=dict)
     methods: dict[str, dict[str, dict[str, Any]]] = field(default_factory=dict)
     adult_lengths: tuple[str, ...] = ()  # the keys of those lengths above that follow the brain
+    faults: tuple[str, ...] = ()  # of plug-ins that it names, whose sections are left out
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,7 @@ _FILE_INPUTS = {
     **{name: name for name in ("mask", "field", "weights", "r2star", "labels")},
 }
 _SCAN_INPUTS = {"echo_times": "EchoTime", "imaging_frequency": "ImagingFrequency"}
+_UNUSUAL = {"phase_sign": -1, "mask_kind": "signal"}  # at their defaults they give way to it
 
 
 class InputSpec(BaseInterfaceInputSpec):
@@ -82,12 +83,7 @@ class Interface(SimpleInterface):
             if given.get(port) not in (None, result.path(name))
         }
         scan = {key: given[port] for port, key in _SCAN_INPUTS.items() if port in given}
-        # At its default, such an input gives way to the history.
-        values = dict(
-            own
-            for own in [("phase_sign", -1), ("mask_kind", "signal")]
-            if given.get(own[0]) == own[1]
-        )
+        values = {key: own for key, own in _UNUSUAL.items() if given.get(key) == own}
         return replace(
             result,
             files=result.files | files,

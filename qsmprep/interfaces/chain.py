@@ -73,7 +73,7 @@ class _ChainStep(Interface):
             "out_file": result.path(step_named(self.inputs.step).makes[0].name),
             "out_mask": result.path("mask"),
             "weights": result.path("weights"),
-            "decisions": as_decisions(finding for done in own for finding in done.findings),
+            "decisions": as_decisions(finding for record in own for finding in record.findings),
         }
 
 
@@ -135,8 +135,10 @@ class ImportField(Task):
         field = Estimate(data["field"] * mask / np.float32(per_ppm), mask)
         row = Step("given-field", "", "unwrap" if given.form == "total field" else "background")
         found = {"file": Path(given.file).name, "units": given.units}
-        done = StepRecord(row.name, f"The {given.form} was supplied", found=found, stage=row.stage)
-        return with_products(row, result, field, (done,), geometry, folder, [])
+        record = StepRecord(
+            row.name, f"The {given.form} was supplied", found=found, stage=row.stage
+        )
+        return with_products(row, result, field, (record,), geometry, folder, [])
 
     def _ports(self, result: Result) -> dict[str, Any]:
         return {"out_mask": result.path("mask")}
@@ -160,5 +162,5 @@ class Reference(Task):
             file = replace(file, path=save(chi, geometry, folder / "chi.nii"))
             found["voxels"] = int(np.count_nonzero(inside & mask))
             sentence = f"Values are in ppm, relative to the mean of the region '{recipe.reference}'"
-        done = StepRecord("reference", sentence, found=found, stage="reference")
-        return replace(result.after(done, chi=file), recipe=recipe)
+        record = StepRecord("reference", sentence, found=found, stage="reference")
+        return replace(result.after(record, chi=file), recipe=recipe)

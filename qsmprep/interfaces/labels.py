@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from qsmprep.core.labels.nuclei import Nucleus
 from qsmprep.core.labels.placement import describe_placements, judge_labels
 from qsmprep.core.labels.refinement import MOST_SHIFT_MM, refine_labels
 from qsmprep.core.masking.size import size_factor
@@ -17,6 +16,7 @@ from qsmprep.files.images import load, load_mask, save
 from qsmprep.files.volumes import load_labels, load_volume
 from qsmprep.interfaces.base import Task
 from qsmprep.methods.results import Result, StepRecord, WorkingFile
+from qsmprep.spaces.atlases import Atlas
 
 
 class PlaceLabels(Task):
@@ -26,15 +26,9 @@ class PlaceLabels(Task):
     """
 
     def work(
-        self,
-        result: Result,
-        folder: Path,
-        *,
-        names: dict[int, str],
-        nuclei: dict[int, Nucleus],
-        refine: bool,
-        method_of: dict[str, str],
+        self, result: Result, folder: Path, *, atlas: Atlas, refine: bool, method_of: dict[str, str]
     ) -> Result:
+        names, nuclei = atlas.names, atlas.nuclei
         registered, geometry = load_labels(result.files["atlas"].path)
         guide = result.files["chi"]
         chi = load_volume(guide.path, geometry, "map")
@@ -58,10 +52,11 @@ class PlaceLabels(Task):
             sentence += ", in which no iron-rich nuclei of the atlas were found"
         finding = describe_placements(placements, names, is_refined=is_refined)
         found = {"refined": is_refined, "method": method_of[guide.steps[-1].step]}
-        done = StepRecord("labels", sentence, found=found, findings=(finding,))
+        record = StepRecord("labels", sentence, found=found, findings=(finding,))
         placed = WorkingFile(save(labels, geometry, folder / "placed.nii"))
-        aside = result.aside(steps=result.files["atlas"].steps, values={"placements": placements})
-        return aside.after(done, atlas=placed)
+        values = {"placements": placements, "atlas_names": names, "nuclei": nuclei}
+        aside = result.aside(steps=result.files["atlas"].steps, values=values)
+        return aside.after(record, atlas=placed)
 
 
 class SelectRegion(Task):

@@ -169,8 +169,8 @@ class SeparateSources(Interface):
             if not self._given("history"):
                 raise
             return _not_made(row, result, error)  # in a whole run, it must not cost χ
-        done = replace(parts.records[-1], findings=parts.findings)
-        records = (*filter(None, [self._given("r2_entry")]), done)
+        record = replace(parts.records[-1], findings=parts.findings)
+        records = (*filter(None, [self._given("r2_entry")]), record)
         return with_products(row, result, parts, records, geometry, folder, [])
 
     def _ports(self, result: Result) -> dict[str, Any]:

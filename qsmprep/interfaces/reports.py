@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from qsmprep.core.labels.nuclei import Nucleus
 from qsmprep.core.numerics.threads import together
 from qsmprep.derivatives.quality import FigureFile
 from qsmprep.derivatives.writing import Destination
@@ -24,18 +23,10 @@ class InspectAcquisition(Task):
 
     _always_run = True  # the cache cannot tell whether the published files are still there
 
-    def work(
-        self,
-        result: Result,
-        folder: Path,
-        *,
-        to: Destination,
-        label_names: dict[int, str],
-        nuclei: dict[int, Nucleus],
-    ) -> Result:
+    def work(self, result: Result, folder: Path, *, to: Destination) -> Result:
         from qsmprep.reports.assessment import assess
 
-        maps = _load(*by_method(self.inputs.history), label_names, nuclei)
+        maps = _load(*by_method(self.inputs.history))
         # Each is mostly serial NumPy, so the two share the cores.
         assessed, drawn = together(partial(assess, maps), partial(_draw, maps))
         contents, figures = {}, []
@@ -52,9 +43,7 @@ class InspectAcquisition(Task):
         return Result(values={"quality": quality}, written=written)
 
 
-def _load(
-    scan: Result, methods: dict[str, Result], names: dict[int, str], nuclei: dict[int, Nucleus]
-) -> Maps:
+def _load(scan: Result, methods: dict[str, Result]) -> Maps:
     def image(result: Result, name: str, read: Any = load) -> Any:
         return read(path)[0] if (path := result.path(name)) else None
 
@@ -83,8 +72,8 @@ def _load(
         findings=scan.findings,
         r2star=image(scan, "r2star"),
         labels=image(scan, "atlas", load_labels),
-        label_names=names,
-        nuclei=nuclei,
+        label_names=scan.values.get("atlas_names", {}),
+        nuclei=scan.values.get("nuclei", {}),
         placements=scan.values.get("placements", {}),
         lesions=image(scan, "lesions", load_labels),
         reference_region=image(scan, "region", load_mask),

@@ -74,8 +74,10 @@ class ReadScan(Interface):
         result = result.aside(scan=facts, findings=tuple(reading.findings))
         result = result.after(*reading.steps, **files)
         path = save_output(root_sum_of_squares(echoes.magnitude), geometry, folder / "combined.nii")
-        done = StepRecord("magnitude", "The echoes were combined by their root sum of squares")
-        combined = result.after(done, magnitude=WorkingFile(path, None, MAGNITUDE, is_shared=True))
+        record = StepRecord("magnitude", "The echoes were combined by their root sum of squares")
+        combined = result.after(
+            record, magnitude=WorkingFile(path, None, MAGNITUDE, is_shared=True)
+        )
         return replace(combined, steps=result.steps)
 
     def _ports(self, result: Result) -> dict[str, Any]:
@@ -125,17 +127,17 @@ class MakeMask(Interface):
     def _compute(self, result: Result, folder: Path) -> Result:
         echoes, geometry = load_echoes(result)
         inputs, given = self.inputs, self._given("given_mask")
-        mask, done, self._findings = find_mask(
+        mask, record, self._findings = find_mask(
             echoes, geometry, inputs.kind, inputs.parameters, given
         )
         file = WorkingFile(save(mask, geometry, folder / "mask.nii"))
         result = result.with_values(mask_kind=inputs.kind)
         if "mask" in result.files:  # a method's own mask, beside the scan's
             others = tuple(own for own in result.steps if own.stage != "mask")
-            return replace(result, steps=others).after(done, mask=file)
+            return replace(result, steps=others).after(record, mask=file)
         product = mask_product(inputs.kind)
         files = {"mask": file, product.name: replace(file, product=product, is_shared=True)}
-        return replace(result, findings=(*result.findings, *self._findings)).after(done, **files)
+        return replace(result, findings=(*result.findings, *self._findings)).after(record, **files)
 
     def _ports(self, result: Result) -> dict[str, Any]:
         findings = as_decisions(self._findings)
@@ -171,8 +173,8 @@ class CheckSign(Interface):
         sign, finding = phase_sign(echoes, mask, geometry.grid, *about, **used)
         given = findings_from([*inputs.scan_decisions, *inputs.mask_decisions])
         result = replace(result, findings=(*dict.fromkeys([*result.findings, *given]), finding))
-        done = scan_step_record("phase-sign", used, has_changed=sign < 0)
-        return result.after(done).with_values(phase_sign=sign)
+        record = scan_step_record("phase-sign", used, has_changed=sign < 0)
+        return result.after(record).with_values(phase_sign=sign)
 
     def _ports(self, result: Result) -> dict[str, Any]:
         return {

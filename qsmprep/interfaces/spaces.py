@@ -71,7 +71,7 @@ class ResampleLabels(Task):
         if name == "lesions":
             drawn, geometry = load_labels(image, "lesion mask")
             labels, names = number_lesions(drawn)
-            aside = aside.with_values(lesion_names=names)  # also of those outside the scan
+            aside = aside.with_values(lesions_names=names)  # also of those outside the scan
         else:
             labels, geometry = load_labels(image)
         file = folder / f"{name}.nii"

@@ -122,7 +122,7 @@ class Result:
 
     @property
     def all_findings(self) -> list[Finding]:
-        return [*self.findings, *(own for done in self.steps for own in done.findings)]
+        return [*self.findings, *(own for record in self.steps for own in record.findings)]
 
     def path(self, name: str) -> str | None:
         return self.files[name].path if name in self.files else None
@@ -174,7 +174,7 @@ def joined_steps(lists: Iterable[Sequence[StepRecord]]) -> tuple[StepRecord, ...
     """Each step once. A method that has a mask of its own is not said to have the others' too."""
     steps: list[StepRecord] = []
     for own in lists:
-        has_mask = any(done.stage == "mask" for done in steps)
+        has_mask = any(record.stage == "mask" for record in steps)
         steps += [s for s in own if s not in steps and not (has_mask and s.stage == "mask")]
     return tuple(steps)
 

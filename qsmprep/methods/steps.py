@@ -69,7 +69,7 @@ def run_step(
         return replace(finding, products=finding.products or tuple(p.name for p in row.makes))
 
     records = [replace(r, findings=tuple(map(affecting_its_products, r.findings))) for r in records]
-    findings = tuple(finding for done in records for finding in done.findings)
+    findings = tuple(finding for record in records for finding in record.findings)
     return replace(Outcome(**vars(estimate)), found=found, findings=findings, records=(*records,))
 
 

@@ -25,12 +25,12 @@ def find_mask(
     """The mask, its record, and what the user should know of it."""
     if given:
         mask, findings = _take_mask(given, geometry)
-        done = StepRecord("given-mask", f"A {kind} mask was supplied", stage="mask")
+        record = StepRecord("given-mask", f"A {kind} mask was supplied", stage="mask")
     else:
         step = f"{kind}-mask"
         parameters = full_parameters(step, parameters)
         mask, findings = function_of(step)(echoes, geometry.grid, **parameters), []
-        done = StepRecord(
+        record = StepRecord(
             step, STEPS[step].sentence, STEPS[step].citations, parameters, stage="mask"
         )
     if kind == "brain":
@@ -39,7 +39,7 @@ def find_mask(
         if not any(finding.do_not_use for finding in findings):
             findings += judge_decay(echoes, mask, geometry.grid)
     findings += judge_mask(mask, geometry.grid, echoes.magnitude[0], is_brain=kind == "brain")
-    return mask, replace(done, found={"size_factor": size_factor(mask, geometry.grid)}), findings
+    return mask, replace(record, found={"size_factor": size_factor(mask, geometry.grid)}), findings
 
 
 def _take_mask(file: str, geometry: Geometry) -> tuple[Mask, list[Finding]]:

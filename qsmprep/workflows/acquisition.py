@@ -6,8 +6,9 @@ from typing import Any
 from nipype.pipeline.engine import Workflow
 
 from qsmprep.interfaces.labels import PlaceLabels, SelectRegion
-from qsmprep.interfaces.outputs import WriteLesions, WriteProducts, WriteRegions
+from qsmprep.interfaces.outputs import WriteProducts
 from qsmprep.interfaces.reports import InspectAcquisition
+from qsmprep.interfaces.tables import WriteTables
 from qsmprep.workflows.nodes import Graph
 from qsmprep.workflows.plan import Plan
 from qsmprep.workflows.spaces import Spaces
@@ -66,9 +67,7 @@ def init_acquisition_wf(plan: Plan) -> Workflow:
         ranked = sorted(recipe.chains, key=lambda chain: chain.method != "default")
         method_of = {list(chain.steps)[-1]: chain.method for chain in reversed(ranked)}
         labels = graph.add(
-            PlaceLabels(
-                names=atlas.names, nuclei=atlas.nuclei, refine=anatomy.refines, method_of=method_of
-            ),
+            PlaceLabels(atlas=atlas, refine=anatomy.refines, method_of=method_of),
             "place",
             "fitting the labels" if anatomy.refines else "checking the labels",
             [spaces.add_labels(atlas), lesions, r2star],
@@ -98,15 +97,14 @@ def init_acquisition_wf(plan: Plan) -> Workflow:
 
     results: dict[str, Any] = {"any_of": maps, "if_done": made, "volumes": 10}
     if atlas:
-        table = WriteRegions(to=to, atlas=atlas.name, names=atlas.names)
+        table = WriteTables(to=to, atlas=atlas.name)
         graph.add(table, "regions", "values by region", [labels], **results)
     if lesions:
         title = "values by lesion"
-        graph.add(WriteLesions(to=to), "lesion_table", title, [lesions], **results)
+        graph.add(WriteTables(to=to), "lesion_table", title, [lesions], **results)
     if plan.reports:
-        names, nuclei = (atlas.names, atlas.nuclei) if atlas else ({}, {})
         graph.add(
-            InspectAcquisition(to=to, label_names=names, nuclei=nuclei),
+            InspectAcquisition(to=to),
             "inspect",
             "quality measures and figures",
             [steps.sign],

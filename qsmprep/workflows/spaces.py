@@ -40,17 +40,17 @@ class Spaces:
     def add_labels(self, drawn: Atlas | LesionMask | None) -> Node | None:
         if drawn is None:
             return None
-        name, done = "lesions", _LESIONS_MEASURED
+        name, record = "lesions", _LESIONS_MEASURED
         if isinstance(drawn, Atlas):
             kind = "supplied segmentation" if drawn.space in (SCAN, T1W) else "atlas"
             sentence = (
                 f"The regions of the {kind} {drawn.name} were measured on the scan's own grid"
             )
-            name, done = "atlas", StepRecord("regions", sentence, tuple(drawn.citations))
+            name, record = "atlas", StepRecord("regions", sentence, tuple(drawn.citations))
         pairs = self.plan.anatomy.route(drawn.space)
         route = [self._transform(pair[::-1]) for pair in reversed(pairs)]
         sources = self.plan.sources(drawn.image, getattr(drawn, "table", None), *route)
-        steps = [*map(self._record, pairs), done]
+        steps = [*map(self._record, pairs), record]
         task = ResampleLabels(sources, name=name, image=drawn.image, route=route, steps=steps)
         after = [self.mask, *map(self._add_registration, pairs)]
         return self.graph.add(task, name, f"{name} onto the scan", after, volumes=8, **_ANTS)

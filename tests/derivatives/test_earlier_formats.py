@@ -112,6 +112,7 @@ def test_format_2_keeps_its_labels_and_verdicts_and_gains_codes_and_products(sec
     assert len(exported) == 8
     assert exported["QSM_PARA", "forward-fit"]
     assert not exported["QSM", "default"]
+    assert not exported["R2_STAR", "default"]
     page = write_subject_report(second / "out", "01").read_text()
     assert "forward-fit: Do not use this map" in page
     assert "<h4>Paramagnetic part of χ</h4>" in page

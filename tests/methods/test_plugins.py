@@ -90,7 +90,7 @@ def test_broken_plugins_are_named_and_stop_nothing_else(site, tmp_path):
     head = small_head()
     write_image(mine / f"{ANAT}seg-deep_dseg.nii", np.uint8(head.chi == 0.12), head.affine)
     (mine / "seg-deep_dseg.tsv").write_text("index\tname\n1\tiron\n")
-    (tmp_path / "c.toml").write_text("[steps.double]\nenabled = true")
+    (tmp_path / "c.toml").write_text("[steps.double]\nenabled = true\n[steps.absent]\ngain = 2")
     options = (
         "--method",
         "crash",
@@ -104,7 +104,7 @@ def test_broken_plugins_are_named_and_stop_nothing_else(site, tmp_path):
     printed = run(raw, out, *options, env=with_plugins(site), status=1, reports=True)
     assert "The step 'crash' of others 0.5 failed at" in printed
     assert "others.py, line 5: ZeroDivisionError" in printed
-    assert "'absent' of others 0.5 cannot be loaded: ModuleNotFoundError" in printed
+    assert printed.count("'absent' of others 0.5 cannot be loaded: ModuleNotFoundError") == 1
     assert "bug in qsmprep" not in printed
 
     (made,) = find_record(out, "sub-01").maps.values()

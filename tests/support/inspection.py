@@ -63,6 +63,7 @@ def inspect(output_dir, maps, entities=None, geometry=None):
             scan={"EchoTime": list(scan.times_s), "ImagingFrequency": scan.frequency_mhz},
             values={
                 "phase_sign": maps.phase_sign,
+                "atlas_names": dict(maps.label_names),
                 "mask_kind": "brain" if maps.is_brain else "signal",
             },
         )
@@ -71,7 +72,7 @@ def inspect(output_dir, maps, entities=None, geometry=None):
             for r in maps.results
         ]
         to = Destination(Path(output_dir), entities or {"sub": "01"}, {})
-        interface = InspectAcquisition(to=to, label_names=dict(maps.label_names), nuclei={})
+        interface = InspectAcquisition(to=to)
         interface.inputs.history = [shared, *own]
         written = interface.run(cwd=folder).outputs.history.written
         return {path: file.digest for path, file in written.items()}
