@@ -24,8 +24,8 @@ from qsmprep.errors import InputError
 _MARGIN_MM = 6.0  # room for the free susceptibility that takes up the background
 _SAMPLES = 50_000  # voxels, for medians and for the test of convergence
 # Iterations at which the error is measured and the edges are found. Then the problem is convex.
-_POSED_AT = (0, 2, 5)
-_FIRST_TESTED = _POSED_AT[-1] + 3  # new edges take two iterations to reach the map
+_REWEIGHTED_AT = (0, 2, 5)
+_FIRST_TESTED = _REWEIGHTED_AT[-1] + 3  # new edges take two iterations to reach the map
 # A field without noise still has errors off the cone, from the voxels and the background step.
 # This is just under the least error that was measured in a simulated head.
 _LEAST_ERROR_PPM2_MM3 = 0.003**2
@@ -150,7 +150,7 @@ class _Inversion:
 
         before, change_ppm = np.zeros(len(self._sample), np.float32), np.inf
         for iteration in range(settings.iterations):
-            if iteration in _POSED_AT:
+            if iteration in _REWEIGHTED_AT:
                 variance = solver.error_power() / self._count
                 error = max(variance * prod(self._grid.voxel_mm), _LEAST_ERROR_PPM2_MM3)
                 weight = settings.smoothing * constants.variation_weight * error**0.5
@@ -158,7 +158,7 @@ class _Inversion:
             converged = iteration >= _FIRST_TESTED and change_ppm < settings.tolerance_ppm
             if converged or iteration == settings.iterations - 1:
                 break
-            if iteration in _POSED_AT:
+            if iteration in _REWEIGHTED_AT:
                 costs.update(fft.inverse(fft.filtered(chi, blur), shape))
             now = solver.advance(costs.values, self._sample)
             before, change_ppm = now, float(np.std(now - before))

@@ -105,8 +105,8 @@ def align_r2(r2: RateMap, r2star: RateMap) -> tuple[Volume, Finding]:
         return unmoved, Finding(_CODE, "by the headers; unconfirmed", evidence, warning)
     if moved_mm < _STILL_VOXELS * min(r2star.voxel_mm) or at_rest > (1 - _LEAST_GAIN) * correlation:
         return unmoved, Finding(_CODE, "by the headers; the head kept still", evidence)
-    turned_deg = np.degrees(np.linalg.norm(motion[3:]) / pose.radius_mm)
-    outcome = f"registered; the head moved by {moved_mm:.1f} mm and turned by {turned_deg:.1f}°"
+    rotation_deg = np.degrees(np.linalg.norm(motion[3:]) / pose.radius_mm)
+    outcome = f"registered; the head moved by {moved_mm:.1f} mm and turned by {rotation_deg:.1f}°"
     finding = Finding(_CODE, outcome, {**evidence, "matrix": matrix.round(5).tolist()})
     return resample_rate(r2, matrix @ r2star.affine, brain.shape), finding
 
