@@ -148,13 +148,12 @@ def for_acquisition(
     if t1w is None and T1W in anatomy.targets:
         raise InputError("The subject has no T1w image. Leave T1w out of --output-spaces.")
     for role, own in off_grid.items():
-        changes: dict[str, Any]
         if t1w and open_image(own.image)[1].holds_same_voxels(open_image(t1w)[1]):
             require_ants()
-            changes = {role: replace(own, space=T1W)}
+            on_t1w: dict[str, Any] = {role: replace(own, space=T1W)}
+            anatomy = replace(anatomy, **on_t1w)
         else:
-            changes = {"decisions": (*anatomy.findings, _describe_resampling(own))}
-        anatomy = replace(anatomy, **changes)
+            anatomy = replace(anatomy, findings=(*anatomy.findings, _describe_resampling(own)))
     if not anatomy.targets:
         return anatomy
     mask = prepared and prepared.with_name(prepared.name.replace("preproc_T1w", "brain_mask"))

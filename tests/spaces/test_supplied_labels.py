@@ -70,3 +70,16 @@ def test_each_lesion_has_its_row(outcome):
         assert float(row["volume_mm3"]) == pytest.approx(NUCLEI.sum() / 2 * 3.5**3, abs=0.1)
         assert float(row["chi_contrast_ppm"]) == pytest.approx(0.12, rel=0.2)
         assert float(row["r2star_contrast_per_s"]) == pytest.approx(16, rel=0.2)
+
+
+@pytest.mark.parametrize("name", ["seg-own_dseg", "label-lesion_mask"])
+def test_an_image_on_another_grid_is_resampled_with_a_warning(tmp_path, name):
+    raw, mine, out = tmp_path / "raw", tmp_path / "mine", tmp_path / "out"
+    write_scan(raw, HEAD)
+    cropped = nib.Nifti1Image(np.uint8(NUCLEI), HEAD.affine).slicer[3:, 2:, 1:]
+    write_image(mine / f"{ANAT}{name}.nii.gz", np.asarray(cropped.dataobj), cropped.affine)
+    (mine / "seg-own_dseg.tsv").write_text("index\tname\n1\tpallidum\n")
+    printed = run(raw, out, "--derivatives", mine)
+    assert f"{name}.nii.gz is on the grid of neither the scan nor the T1w" in printed
+    rows = read_table(out / f"{ANAT}{name.partition('_')[0]}_stats.tsv")
+    assert sum(float(row["volume_mm3"]) for row in rows) == pytest.approx(NUCLEI.sum() * 3.5**3)
