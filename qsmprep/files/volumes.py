@@ -73,7 +73,7 @@ def load_resampled_mask(source: ImageLike, geometry: Geometry) -> tuple[Mask, bo
     return resample(mask.astype(np.float32), own, geometry, order=1) >= 0.5, True
 
 
-def load_with_nans(source: ImageLike, mask: ImageLike) -> tuple[Volume, Geometry]:
+def load_masked(source: ImageLike, mask: ImageLike) -> tuple[Volume, Geometry]:
     """A map with NaN outside its mask."""
     values, geometry = load(source)
     return np.where(load_volume(mask, geometry, "mask", bool), values, np.float32("nan")), geometry

@@ -15,7 +15,7 @@ from qsmprep.core.types import Echoes
 from qsmprep.errors import InputError
 from qsmprep.files.geometry import Geometry
 from qsmprep.files.images import open_image, save
-from qsmprep.files.volumes import load_labels, load_volume, load_with_nans, resample
+from qsmprep.files.volumes import load_labels, load_masked, load_volume, resample
 from qsmprep.interfaces.base import Task
 from qsmprep.methods.results import Result, StepRecord, WorkingFile
 from qsmprep.spaces.registration import Brain, align, transform
@@ -91,7 +91,7 @@ class ResampleProducts(Task):
     ) -> Result:
         files = {}
         for product, file in result.own_products("spaces"):
-            path, values = folder / f"{product.name}.nii", load_with_nans(file.path, str(file.mask))
+            path, values = folder / f"{product.name}.nii", load_masked(file.path, str(file.mask))
             if not _resample(*values, result, grid, route, path) and product.name == "chi":
                 raise _nothing_lands("the map")
             files[product.name] = replace(

@@ -9,7 +9,7 @@ from qsmprep.derivatives.methods_text import describe_steps
 from qsmprep.derivatives.writing import Derivative, Destination
 from qsmprep.files.images import load_mask
 from qsmprep.files.tables import tsv_bytes
-from qsmprep.files.volumes import load_labels, load_with_nans
+from qsmprep.files.volumes import load_labels, load_masked
 from qsmprep.interfaces.outputs import Writer
 from qsmprep.methods.products import CHI, R2STAR
 from qsmprep.methods.results import Result, Written, by_method
@@ -44,9 +44,7 @@ class WriteTables(Writer):
             maps: regions.Maps = {CHI: None, R2STAR: None}  # so one echo gives the same columns
             sources, mask = [path], load_mask(str(own.files["chi"].mask))[0]
             for product, image in own.products("tables"):
-                maps[replace(product, made_from=())] = load_with_nans(image.path, str(image.mask))[
-                    0
-                ]
+                maps[replace(product, made_from=())] = load_masked(image.path, str(image.mask))[0]
                 sources.append(to.path_of(product, None if image.is_shared else method))
             if atlas:
                 rows = regions.region_rows(labels, names, geometry.grid, mask, maps)
