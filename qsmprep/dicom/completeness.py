@@ -64,6 +64,5 @@ def _irregularity(positions: NDArray[np.float64], stated_spacing_mm: float) -> s
 
 
 def _are_whole(ratios: NDArray[np.float64]) -> bool:
-    return bool(
-        np.all((np.abs(ratios - ratios.round()) < _OFF_GRID_SLICES * ratios) & (ratios > 0.5))
-    )
+    is_near = np.abs(ratios - ratios.round()) < _OFF_GRID_SLICES * ratios
+    return bool(np.all(is_near & (ratios > 0.5)))

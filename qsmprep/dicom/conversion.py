@@ -27,8 +27,9 @@ from qsmprep.dicom.completeness import COPY_AGAIN, PART_NAMES
 from qsmprep.dicom.grids import on_grid_of
 from qsmprep.dicom.integrity import full_length
 from qsmprep.dicom.locations import Location, no_room, why_unreadable
-from qsmprep.dicom.stacks import Slot, Stack, grouped
+from qsmprep.dicom.stacks import Slot, Stack
 from qsmprep.errors import InputError
+from qsmprep.lists import grouped
 
 _OPTIONS = (
     *("-g", "i"),  # not the user's defaults file

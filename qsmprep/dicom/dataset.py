@@ -1,6 +1,5 @@
 """Writing into the BIDS dataset. A file that is there is replaced only if it is cut."""
 
-import json
 import os
 import shutil
 from collections.abc import Iterator, Mapping
@@ -11,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from qsmprep import __version__
+from qsmprep.derivatives.output_dataset import json_bytes
 from qsmprep.dicom.conversion import Converted, Volume, batches, convert
 from qsmprep.dicom.headers import Study
 from qsmprep.dicom.integrity import is_cut
@@ -59,7 +59,7 @@ def stage(paths: Mapping[Volume, str], bids_dir: Path, threads: int) -> dict[str
             clear_texts(converted.header)
             try:
                 image.write_bytes(gzipped(converted.to_bytes()))
-                beside(image, ".json").write_bytes(_json(sidecar))
+                beside(image, ".json").write_bytes(json_bytes(sidecar))
             except OSError as error:
                 raise InputError(
                     f"{bids_dir / paths[volume]} cannot be written ({error.strerror}): make room"
@@ -96,7 +96,7 @@ def describe_dataset(bids_dir: Path, has_coils: bool) -> None:
         "GeneratedBy": [{"Name": "qsmprep-dicom", "Version": __version__}],
     }
     if not os.path.lexists(bids_dir / "dataset_description.json"):
-        publish({bids_dir / "dataset_description.json": _json(description)})
+        publish({bids_dir / "dataset_description.json": json_bytes(description)})
     if not any(bids_dir.glob("README*")):
         publish({bids_dir / "README": _README.encode()})
     if has_coils:
@@ -136,7 +136,3 @@ def _sidecar(converted: Converted, volume: Volume) -> dict[str, Any]:
         in_radians = isclose(float(converted.header["scl_inter"]), -pi, rel_tol=1e-3)
         sidecar["Units"] = "rad" if in_radians else "arbitrary"
     return sidecar
-
-
-def _json(content: Mapping[str, Any]) -> bytes:
-    return (json.dumps(content, indent=2) + "\n").encode()

@@ -5,7 +5,7 @@ from itertools import combinations
 
 from qsmprep.dicom.key import Key
 from qsmprep.dicom.people import identifiers, likenesses, reason_to_part
-from qsmprep.dicom.stacks import grouped
+from qsmprep.lists import grouped
 
 
 def people_kept_apart(key: Key, subjects: set[str]) -> Iterator[str]:

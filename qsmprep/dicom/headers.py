@@ -247,9 +247,8 @@ def _part(values: _Values, vendor: str) -> Part:
 
 def _sequence(values: _Values) -> frozenset[str]:
     codes = values.words("ScanningSequence") | values.words("SequenceVariant") & {"MP"}
-    codes.add(
-        {"GRADIENT": "GR", "SPIN": "SE", "BOTH": "SE"}.get(values.text("EchoPulseSequence"), "")
-    )
+    by_echo = {"GRADIENT": "GR", "SPIN": "SE", "BOTH": "SE"}
+    codes.add(by_echo.get(values.text("EchoPulseSequence"), ""))
     flags = {
         "EchoPlanarPulseSequence": "EP",
         "InversionRecovery": "IR",

@@ -5,28 +5,20 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from qsmprep.dicom import dataset
+from qsmprep.dicom import dataset, labels
 from qsmprep.dicom.completeness import FEWEST_SLICES
 from qsmprep.dicom.doubts import people_kept_apart, people_merged
 from qsmprep.dicom.headers import Study
 from qsmprep.dicom.integrity import is_cut
 from qsmprep.dicom.inventory import Stray, progress_bar, take_inventory, tolerating_bad_values
 from qsmprep.dicom.key import KEY_FOLDER, Key, StudyEntry
-from qsmprep.dicom.labels import (
-    WantedLabels,
-    check_wanted,
-    describe_study,
-    image_paths,
-    label_study,
-    name_scans,
-    scan_entry,
-)
+from qsmprep.dicom.labels import WantedLabels, describe_study
 from qsmprep.dicom.locations import refuse_writing_inside
 from qsmprep.dicom.people import is_same_study, reason_to_part
 from qsmprep.dicom.selection import Selection
 from qsmprep.dicom.sorting import SortedScan, sort_scans
-from qsmprep.dicom.stacks import grouped
 from qsmprep.errors import InputError, SetupError
+from qsmprep.lists import grouped
 
 
 @dataclass
@@ -65,18 +57,18 @@ def import_dicom(
     if not selection.series:
         _leave_lone_anatomy(done.scans, key)
     chosen = grouped((s for s in done.scans if not s.left_because), lambda s: s.header.study)
-    check_wanted(wanted, list(chosen), key)
+    labels.check_wanted(wanted, list(chosen), key)
     _tell_what_is_skipped(selected, done)
     if not chosen:
         return done
     with nullcontext() if dry_run else dataset.opened_for_import(bids_dir):
         key = Key.read(bids_dir, at_hand)  # another import may have added to it meanwhile
-        check_wanted(wanted, list(chosen), key)
+        labels.check_wanted(wanted, list(chosen), key)
         importer = _Importer(bids_dir, key, done, dry_run, processes)
         count = 0 if dry_run else sum(map(len, chosen.values()))
         with tolerating_bad_values(), progress_bar("Converting", count, "scans") as bar:
             for study, scans in chosen.items():
-                entry = label_study(study, key, bids_dir, wanted)
+                entry = labels.label_study(study, key, bids_dir, wanted)
                 for scan, stems in importer.stems(scans, entry).items():
                     importer.add(scan, stems, entry)
                     bar.update()
@@ -103,12 +95,12 @@ class _Importer:
             own = [entry for entry in study.scans if entry.is_of(scan)]
             same = [e for e in own if e.series_uids == scan.series_uids]
             old[scan] = [entry.stem for entry in same[-1:] or own]
-        new = name_scans([s for s in scans if not old[s]], study, self.key, self.bids_dir)
+        new = labels.name_scans([s for s in scans if not old[s]], study, self.key, self.bids_dir)
         return {scan: old[scan] or [new[scan]] for scan in scans}
 
     def add(self, scan: SortedScan, stems: list[str], study: StudyEntry) -> None:
-        paths = image_paths(scan, stems[0], study)
-        entry = scan_entry(scan, stems[0], paths.values())
+        paths = labels.image_paths(scan, stems[0], study)
+        entry = labels.scan_entry(scan, stems[0], paths.values())
         earlier = [e for e in study.scans if e.stem in stems and e.is_of(scan)]
         changed = [e.contents for e in earlier] != [entry.contents]
         try:
@@ -190,11 +182,8 @@ def _cut_images(key: Key, bids_dir: Path, done: Import) -> list[str]:
 
 def _notes(scan: SortedScan, sidecar: dict[str, object]) -> list[str]:
     several_elements = any(mark in scan.header.coil for mark in ";,-")
-    if (
-        scan.kind == "gre"
-        and several_elements
-        and sidecar.get("CoilCombinationMethod") == "Sum of Squares"
-    ):
+    is_summed = sidecar.get("CoilCombinationMethod") == "Sum of Squares"
+    if scan.kind == "gre" and several_elements and is_summed:
         return ["its coils were combined by sum of squares, which can spoil the phase"]
     return []
 

@@ -23,8 +23,8 @@ from qsmprep.dicom.locations import (
     walk,
     why_unreadable,
 )
-from qsmprep.dicom.stacks import grouped
 from qsmprep.engine.interrupts import end_with_parent, starting_workers
+from qsmprep.lists import grouped
 
 _DEEPEST_ARCHIVE = 4  # a download of studies, each a zip of zipped series of gzipped files
 _MOST_FILES_NAMED = 3

@@ -16,10 +16,10 @@ from qsmprep.dicom.people import (
     shared_identifiers,
 )
 from qsmprep.dicom.sorting import SortedScan
-from qsmprep.dicom.stacks import grouped
 from qsmprep.errors import InputError, SetupError
 from qsmprep.files.atomic import publish
 from qsmprep.files.text import read_json, read_table
+from qsmprep.lists import grouped
 
 KEY_FOLDER = "sourcedata/qsmprep-dicom"
 _FORMAT_VERSION = 2  # format 1 lacks sex, age and is_confirmed
@@ -43,10 +43,8 @@ class ScanEntry:
 
     def is_of(self, scan: SortedScan) -> bool:
         header = scan.header
-        other_form = (self.series_number, not self.is_enhanced) == (
-            header.series_number,
-            header.is_enhanced,
-        )
+        is_same_number = self.series_number == header.series_number
+        other_form = is_same_number and self.is_enhanced != header.is_enhanced
         return self.variant == scan.variant and (
             not scan.lead.series_uids.isdisjoint(self.series_uids) or other_form
         )

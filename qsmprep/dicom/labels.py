@@ -11,9 +11,10 @@ from qsmprep.dicom.headers import Study
 from qsmprep.dicom.key import Key, ScanEntry, StudyEntry
 from qsmprep.dicom.people import contradiction, likenesses, reason_to_part
 from qsmprep.dicom.sorting import SortedScan
-from qsmprep.dicom.stacks import SAME_START_S, Slot, Stack, grouped
+from qsmprep.dicom.stacks import SAME_START_S, Slot, Stack
 from qsmprep.errors import SetupError
 from qsmprep.files.filenames import beside, join_name, parse_entities, split_name
+from qsmprep.lists import grouped
 
 
 @dataclass(frozen=True)

@@ -129,9 +129,8 @@ def why_unreadable(error: Exception) -> str:
         return f"cannot be read ({error.strerror})"
     if isinstance(error, RuntimeError):
         return "locked by a password, or packed in a rare way: unpack the zip"
-    return (
-        f"{'a damaged zip' if isinstance(error, zipfile.BadZipFile) else 'damaged'}: copy it again"
-    )
+    fault = "a damaged zip" if isinstance(error, zipfile.BadZipFile) else "damaged"
+    return f"{fault}: copy it again"
 
 
 def no_room(cause: str) -> str:

@@ -1,6 +1,5 @@
 """The maps of an acquisition that go to DICOM, each with its units, window and verdict."""
 
-import hashlib
 from dataclasses import dataclass
 from gzip import decompress
 
@@ -83,7 +82,7 @@ def read_maps(run: Run) -> list[Map]:
                     method=method,
                     number=kinds.index((image.product, method)) + 1,
                     image=nib.Nifti1Image.from_bytes(decompress(data)),
-                    digest=hashlib.sha256(data).hexdigest(),
+                    digest=record.outputs[path],
                     cautions=sorted(record.warnings_of(image), key=lambda own: not own.do_not_use),
                 )
             )

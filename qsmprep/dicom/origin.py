@@ -63,9 +63,8 @@ def find_origin(
 
 def _linked_dataset(output_dir: Path) -> Path | None:
     try:
-        return (
-            output_dir / read_json(output_dir / "dataset_description.json")["DatasetLinks"]["raw"]
-        )
+        description = read_json(output_dir / "dataset_description.json")
+        return output_dir / description["DatasetLinks"]["raw"]
     except (InputError, KeyError, TypeError):
         return None
 

@@ -13,7 +13,7 @@ from itertools import combinations
 from math import inf
 
 from qsmprep.dicom.headers import Study
-from qsmprep.dicom.stacks import grouped
+from qsmprep.lists import grouped
 
 Identifiers = tuple[str, str]
 

@@ -7,7 +7,8 @@ from typing import Literal
 from qsmprep.dicom import kinds
 from qsmprep.dicom.completeness import PART_NAMES, find_gap
 from qsmprep.dicom.headers import Header, Slice
-from qsmprep.dicom.stacks import SAME_START_S, Stack, build_stacks, grouped, is_another_echo_or_coil
+from qsmprep.dicom.stacks import SAME_START_S, Stack, build_stacks, is_another_echo_or_coil
+from qsmprep.lists import grouped
 
 Kind = Literal["gre", "T1w", "MESE"]
 
@@ -31,12 +32,11 @@ class SortedScan:
 
     @property
     def headers(self) -> list[Header]:
-        """One for each volume."""
-        return [volume[0].header for stack in self.stacks for volume in stack.volumes.values()]
+        return [header for stack in self.stacks for header in stack.headers]
 
     @property
     def series_uids(self) -> list[str]:
-        return sorted({uid for stack in self.stacks for uid in stack.series_uids})
+        return sorted({header.series_uid for header in self.headers})
 
     @property
     def variant(self) -> str:
@@ -130,7 +130,7 @@ def _gradient_echoes(stacks: list[Stack]) -> list[SortedScan]:
 
 def _checked(stacks: list[Stack], kind: Kind = "gre") -> SortedScan:
     scan = SortedScan(stacks, kind, find_gap(stacks))
-    numbers = sorted({volume[0].header.echo_number for volume in scan.lead.volumes.values()})
+    numbers = sorted({header.echo_number for header in scan.lead.headers})
     if kind != "T1w" and numbers[-1] > len(numbers) > 1:
         listing = ", ".join(map(str, numbers))
         scan.notes.append(f"only echoes {listing} are there: check that all were copied")
@@ -175,7 +175,7 @@ def _is_same_scan(stack: Stack, other: Stack) -> bool:
 
 def _note_echoes_in_doubt(scans: list[SortedScan]) -> None:
     for scan in scans:
-        numbers = {volume[0].header.echo_number for volume in scan.lead.volumes.values()}
+        numbers = {header.echo_number for header in scan.lead.headers}
         if numbers == {0} and len(scan.lead.echoes_ms) > 1 and len(scan.lead.series_uids) > 1:
             scan.notes.append("its echoes have no numbers, and were joined by their common start")
         if others := [s for s in scans if is_another_echo_or_coil(scan.lead, s.lead)]:

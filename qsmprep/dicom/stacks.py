@@ -1,25 +1,22 @@
 """From loose slices to stacks: one part of one scan, with all its echoes and coils."""
 
 import re
-from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qsmprep.dicom.headers import Header, Slice
+from qsmprep.lists import grouped
 
 # The parts of one scan are stamped up to a few seconds apart; a repeat starts a scan time later.
 SAME_START_S = 10.0
 _SAME_EXCITATION_S = 1.0  # the echoes of one scan are stamped an echo spacing apart
 _SAME_DIRECTION = 1e-3
 _COMBINED_COIL = re.compile(r"^$|[;,-]|^[a-z]:", re.IGNORECASE)  # HEA;HEP, HC1-6, t:HEA
-
-_Item = TypeVar("_Item")
-_Key = TypeVar("_Key", bound=Hashable)
 
 
 class Slot(NamedTuple):
@@ -37,12 +34,17 @@ class Stack:
         return self.volumes[min(self.volumes)][0].header
 
     @property
+    def headers(self) -> list[Header]:
+        """One for each volume."""
+        return [volume[0].header for volume in self.volumes.values()]
+
+    @property
     def slices(self) -> list[Slice]:
         return [one for volume in self.volumes.values() for one in volume]
 
     @property
     def series_uids(self) -> set[str]:
-        return {volume[0].header.series_uid for volume in self.volumes.values()}
+        return {header.series_uid for header in self.headers}
 
     @property
     def echoes_ms(self) -> list[float]:
@@ -92,14 +94,7 @@ class Stack:
         )
 
 
-def grouped(items: Iterable[_Item], key: Callable[[_Item], _Key]) -> dict[_Key, list[_Item]]:
-    groups = defaultdict(list)
-    for item in items:
-        groups[key(item)].append(item)
-    return dict(groups)
-
-
-def has_geometry(one: Slice) -> bool:
+def _has_geometry(one: Slice) -> bool:
     header = one.header
     if (len(one.position_mm), len(header.orientation), len(header.pixel_mm)) != (3, 6, 2):
         return False
@@ -148,7 +143,7 @@ def _place(one: Slice) -> Hashable:
 
 def _split(picture: list[Slice]) -> list[Stack]:
     """Part the coils and the repeats of one series."""
-    if not all(map(has_geometry, picture)):
+    if not all(map(_has_geometry, picture)):
         return [Stack({Slot("", 0.0): [one._replace(position_mm=()) for one in picture]})]
     coil = _uncombined_coils(picture)
     orientation = picture[0].header.orientation
@@ -190,8 +185,8 @@ def _repeats(slices: list[Slice], place: Callable[[Slice], Hashable]) -> list[li
         key: sorted({one.time_s or 0 for one in group})
         for key, group in grouped(slices, place).items()
     }
-    counts = Counter(map(len, times.values()))
-    if len(counts) > 1 or sum(map(len, times.values())) < len(slices):
+    counts = [len(own) for own in times.values()]
+    if len(set(counts)) > 1 or sum(counts) < len(slices):
         return [slices]
     ranked = grouped(slices, lambda s: times[place(s)].index(s.time_s or 0))
     return [group for _, group in sorted(ranked.items())]

@@ -7,8 +7,8 @@ from qsmprep.dicom.importing import Import
 from qsmprep.dicom.inventory import stray_lines
 from qsmprep.dicom.labels import describe_study, printable, suffix_of
 from qsmprep.dicom.sorting import SortedScan
-from qsmprep.dicom.stacks import grouped
 from qsmprep.files.filenames import join_name, split_name
+from qsmprep.lists import grouped
 
 _COLUMNS = ("Series", "Description", "Images", "Parts", "Outcome")
 _PARTS = ("mag", "phase", "real", "imag")
@@ -35,20 +35,14 @@ def series_table(done: Import) -> str:
 def _rows(scans: list[SortedScan], done: Import) -> Iterator[_Row]:
     found: dict[tuple[tuple[int, str, bool], str], list[Slice]] = {}
     for scan in scans:
-        outcome = _outcome(scan, done)
+        outcome = printable(_outcome(scan, done))
         for stack in scan.stacks:
             for series, slices in grouped(stack.slices, lambda s: _series(s.header)).items():
                 found.setdefault((series, outcome), []).extend(slices)
     for ((number, _, _), outcome), slices in sorted(found.items(), key=lambda item: item[0][0]):
         header, parts = slices[0].header, {one.header.part for one in slices}
         listing = " ".join(part for part in _PARTS if part in parts) if header.is_mr_image else ""
-        yield (
-            str(number),
-            printable(header.description),
-            str(len(slices)),
-            listing,
-            printable(outcome),
-        )
+        yield str(number), printable(header.description), str(len(slices)), listing, outcome
 
 
 def _series(header: Header) -> tuple[int, str, bool]:

@@ -46,7 +46,7 @@ class Axis:
         parts = []
         for tick in self._ticks.tolist():
             x = self.place(tick)
-            parts.append(element("line", x1=x, x2=x, y1=top, y2=bottom, class_="rule"))
+            parts.append(upright(x, top, bottom, "rule"))
             parts += [_tick(tick, x, y, "middle") for y in [bottom + 13, top - 5][: 1 + above_too]]
         return parts
 
@@ -60,8 +60,15 @@ class Axis:
 
 
 def _tick(value: float, x: float, y: float, anchor: str) -> Markup:
-    text = f"{value + 0.0:.6g}".replace("-", "−")
+    return small_text(f"{value + 0.0:.6g}".replace("-", "−"), x, y, anchor)
+
+
+def small_text(text: str, x: float, y: float, anchor: str = "start") -> Markup:
     return element("text", text, x=x, y=y, text_anchor=anchor, class_="tick")
+
+
+def upright(x: float, top: float, bottom: float, kind: str) -> Markup:
+    return element("line", x1=x, x2=x, y1=top, y2=bottom, class_=kind)
 
 
 def plot(parts: Iterable[Markup], height: float) -> Markup:
@@ -82,10 +89,10 @@ def stripes(rows: int, top: float, pitch: float) -> list[Markup]:
     ]
 
 
-def label(text: str, most: int = 44, **attributes: Any) -> Markup:
+def label(text: str, x: float, y: float, anchor: str = "end", most: int = 44) -> Markup:
     """Cut short where it must be, and whole when pointed at."""
     shown = text if len(text) <= most else f"{text[: most - 1]}…"
-    return element("text", shown, element("title", text), **attributes)
+    return element("text", shown, element("title", text), x=x, y=y, text_anchor=anchor)
 
 
 def coloured(colour: str, parts: Iterable[Markup]) -> Markup:

@@ -1,9 +1,10 @@
 """What the cells of a user's table mean: missing, a number, or the level of a category."""
 
 import re
-from collections import defaultdict
 from collections.abc import Collection, Iterable
 from math import isfinite
+
+from qsmprep.lists import grouped
 
 # As BIDS, R, pandas, Excel, databases and SPSS write it. "None" may be a level, as of medication.
 _MISSING = frozenset({"", "n/a", "na", "nan", "<na>", "#n/a", "null", "#null!", "."})
@@ -54,9 +55,9 @@ def _read(text: str) -> tuple[str, str] | None:
         return text, "." if "." in text else ""
     if _DECIMAL_COMMA.fullmatch(text):
         return text.replace(",", "."), ","
-    if grouped := _GROUPED.fullmatch(text):
-        bare = text.replace(grouped[1], "")
-        implied = {".": ",", ",": "."}.get(grouped[1], "")
+    if thousands := _GROUPED.fullmatch(text):
+        bare = text.replace(thousands[1], "")
+        implied = {".": ",", ",": "."}.get(thousands[1], "")
         return bare.replace(",", "."), next((mark for mark in ".," if mark in bare), implied)
     return None
 
@@ -73,7 +74,5 @@ def loose(name: str) -> str:
 
 def look_alikes(levels: Iterable[str]) -> list[list[str]]:
     """The sets of levels that differ only in case or spaces."""
-    alike = defaultdict(list)
-    for level in sorted(set(levels)):
-        alike["".join(level.casefold().split())].append(level)
+    alike = grouped(sorted(set(levels)), lambda level: "".join(level.casefold().split()))
     return [same for same in alike.values() if len(same) > 1]

@@ -11,7 +11,7 @@ from qsmprep.errors import SetupError
 from qsmprep.group.entry import Entry
 from qsmprep.group.notes import EVERYTHING, Notes
 from qsmprep.group.tables import MapTable
-from qsmprep.group.wording import first_few
+from qsmprep.lists import few_named
 
 
 def load_runs(output_dir: Path) -> list[Run]:
@@ -50,7 +50,7 @@ def entries_of(runs: Sequence[Run], notes: Notes) -> Iterator[Entry]:
         if run.record.status != "done" and run.maps.keys() & set(run.record.methods)
     ]:
         notes.warnings.append(
-            f"The last run of {', '.join(first_few(kept))} failed or has not finished. The maps "
+            f"The last run of {few_named(kept)} failed or has not finished. The maps "
             "of the run before it are used."
         )
 
@@ -70,7 +70,7 @@ def usable(entries: Sequence[Entry], notes: Notes, *, include_do_not_use: bool) 
     if marked and include_do_not_use:
         notes.biases.append(
             f'{len(marked)} map(s) marked "do not use" are in the models and the mean maps, as you '
-            f"asked: {', '.join(first_few(marked))}."
+            f"asked: {few_named(marked)}."
         )
     return kept
 
@@ -88,9 +88,9 @@ def without_unusable(table: MapTable, notes: Notes) -> MapTable:
 
 
 def unchecked(entries: Sequence[Entry]) -> Iterator[str]:
-    if names := list(dict.fromkeys(e.name for e in entries if e.map and e.map.measures is None)):
+    if names := [entry.name for entry in entries if entry.map and entry.map.measures is None]:
         yield (
-            f"The maps of {', '.join(first_few(names))} have no quality measures, so a ruined one "
+            f"The maps of {few_named(names)} have no quality measures, so a ruined one "
             "may be in the model, and the groups' noise cannot be compared. Run the participant "
             "level again without --no-reports."
         )

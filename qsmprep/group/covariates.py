@@ -13,7 +13,7 @@ from qsmprep.files.tables import MISSING
 from qsmprep.files.text import read_json, read_table
 from qsmprep.group.cells import is_missing, look_alikes, loose, with_decimal_points
 from qsmprep.group.visits import Visit
-from qsmprep.group.wording import first_few, quoted
+from qsmprep.lists import first_few, grouped, quoted
 
 _Key = tuple[str | None, str | None]  # None stands for every subject, or every session
 
@@ -77,7 +77,7 @@ def read_covariates(bids_dir: Path, visits: Collection[Visit], warnings: list[st
     covariates.without_results = list(dict.fromkeys(covariates.without_results))
     for visit, cells in covariates.cells.items():
         covariates.cells[visit] = {key: cell for key, cell in cells.items() if cell}
-    warnings += first_few(list(dict.fromkeys(remarks)))
+    warnings += first_few(remarks)
     warnings += first_few([f"A table is not joined. {error}" for error in covariates.unreadable])
     warnings += _gap_warnings(covariates.gaps)
     for name in covariates.columns:
@@ -138,9 +138,8 @@ def _ids(
         for row in rows
     ]
     given = set(filter(None, ids))
-    alike = defaultdict[str, list[str]](list)
-    for name in sorted(given ^ set(known)):
-        alike[re.sub(r"(?<=-)0+(?=\d)", "", name.casefold())].append(name)
+    unmatched = sorted(given ^ set(known))
+    alike = grouped(unmatched, lambda name: re.sub(r"(?<=-)0+(?=\d)", "", name.casefold()))
     taken = {}
     for pair in alike.values():
         if len(pair) == 2 and (pair[0] in given) != (pair[1] in given):

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product, takewhile
 from math import prod
@@ -14,7 +14,7 @@ from qsmprep.errors import SetupError, suggest
 from qsmprep.group.cells import loose, number
 from qsmprep.group.formula import Formula, Variable
 from qsmprep.group.visits import Floats, Nesting
-from qsmprep.group.wording import first_few, quoted
+from qsmprep.lists import few_named, quoted
 
 # The baseline that a reader expects, where the model names none.
 _CONTROLS = re.compile(
@@ -43,6 +43,9 @@ class Predictor:
     @property
     def numbers(self) -> Floats:
         return np.array(self.cells, float)
+
+    def subjects_by_level(self, subjects: Sequence[Hashable]) -> Counter[str]:
+        return Counter(cell for cell, _ in set(zip(self.cells, subjects, strict=True)))
 
     def observed(self, nesting: Nesting) -> "Predictor":
         """A number that differs among a visit's scans is averaged, as their values are."""
@@ -125,9 +128,9 @@ def _far_numbers(name: str, numbers: Floats, subjects: NDArray[np.str_]) -> Iter
             continue
         squares = (numbers - numbers.mean()) ** 2
         far = zip(numbers[is_far], subjects[is_far], strict=True)
-        listed = first_few(list(dict.fromkeys(f"{value:g} for {who}" for value, who in far)))
+        listed = few_named(f"{value:g} for {who}" for value, who in far)
         yield (
-            f'"{name}" has the value {", ".join(listed)}, far from its others ({low:g} to '
+            f'"{name}" has the value {listed}, far from its others ({low:g} to '
             f"{high:g}). That is {squares[is_far].sum() / squares.sum():.0%} of the leverage on "
             "its slope. Check the unit; if it stands for a missing value, write n/a."
         )
@@ -223,19 +226,17 @@ def require_determined(matrix: Floats, coefficients: Sequence[Coefficient]) -> N
     if not others:
         raise Undetermined(f"{term} is the same in all scans. Leave that term out.")
     raise Undetermined(
-        f"{term} follows from {', '.join(first_few(others))}, so their effects cannot be told "
+        f"{term} follows from {few_named(others)}, so their effects cannot be told "
         "apart. Leave one of them out."
     )
 
 
-def lone_levels(design: Design, subjects: Sequence[str]) -> list[str]:
+def lone_levels(design: Design, subjects: Sequence[str]) -> Iterator[str]:
     """Warnings of levels that one subject stands for, which are often slips of the pen."""
-    warnings = []
     for name, predictor in design.predictors.items():
-        counts = Counter(cell for cell, _ in set(zip(predictor.cells, subjects, strict=True)))
+        counts = predictor.subjects_by_level(subjects)
         if lone := [level for level in predictor.levels if counts[level] == 1]:
-            warnings.append(
+            yield (
                 f'In "{name}", only one subject has {quoted(lone)}. Check the spelling: such an '
                 "effect says nothing about a group."
             )
-    return warnings

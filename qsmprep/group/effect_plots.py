@@ -9,19 +9,8 @@ import numpy as np
 from markupsafe import Markup
 from numpy.typing import NDArray
 
-from qsmprep.group.axes import (
-    LEFT,
-    UNGROUPED,
-    WIDTH,
-    Axis,
-    by_sheet,
-    coloured,
-    crowd,
-    dot,
-    label,
-    plot,
-    stripes,
-)
+from qsmprep.group import axes
+from qsmprep.group.axes import LEFT, UNGROUPED, WIDTH, Axis
 from qsmprep.group.visits import Floats
 from qsmprep.reports.svg import element
 
@@ -48,7 +37,7 @@ def plot_forest(rows: Sequence[Mapping[str, Any]]) -> Markup:
     fitted = [row for row in rows if "p" in row]
     ends = [0, *(row[end] for row in fitted for end in ("ci_low", "ci_high"))]
     axis = Axis(ends, 0, LEFT, _FOREST_RIGHT, ticks=6)
-    return Markup().join(_forest(own, fitted, axis) for own in by_sheet(main, _PITCH))
+    return Markup().join(_forest(own, fitted, axis) for own in axes.by_sheet(main, _PITCH))
 
 
 def _forest(
@@ -57,29 +46,26 @@ def _forest(
     line_of = {index: n for n, row in enumerate(main) for index in row["index"].split("+")}
     top = 22
     bottom = top + _PITCH * len(main)
-    parts = stripes(len(main), top, _PITCH)
+    parts = axes.stripes(len(main), top, _PITCH)
     parts += axis.draw_across(top, bottom, above_too=True)
     parts += [
-        element("line", x1=axis.place(0), x2=axis.place(0), y1=top, y2=bottom, class_="zero"),
-        element("text", "Estimate (95% interval)", x=_FOREST_RIGHT + 25, y=top - 5, class_="tick"),
-        element("text", "p, FDR", x=WIDTH - 4, y=top - 5, text_anchor="end", class_="tick"),
+        axes.upright(axis.place(0), top, bottom, "zero"),
+        axes.small_text("Estimate (95% interval)", _FOREST_RIGHT + 25, top - 5),
+        axes.small_text("p, FDR", WIDTH - 4, top - 5, "end"),
     ]
     for n, row in enumerate(main):
         y = top + _PITCH * (n + 0.5) + 4
-        parts.append(label(row["name"], x=LEFT - 16, y=y, text_anchor="end"))
+        parts.append(axes.label(row["name"], LEFT - 16, y))
         words = interval_text(row) if "p" in row else "not fitted"
-        parts.append(element("text", words, x=_FOREST_RIGHT + 25, y=y, class_="tick"))
+        parts.append(axes.small_text(words, _FOREST_RIGHT + 25, y))
         if "p" in row:
-            p = p_text(row["p_fdr"])
-            parts.append(element("text", p, x=WIDTH - 4, y=y, text_anchor="end", class_="tick"))
+            parts.append(axes.small_text(p_text(row["p_fdr"]), WIDTH - 4, y, "end"))
     for row in fitted:
         if (line := line_of.get(row["index"].partition("+")[0])) is None:
             continue
         offset = _SIDE_OFFSET.get(row["hemisphere"], 0)
         y = top + _PITCH * (line + 0.5) + offset
-        low, middle, high = (
-            float(axis.place(row[key])) for key in ("ci_low", "estimate", "ci_high")
-        )
+        low, middle, high = (axis.place(row[key]) for key in ("ci_low", "estimate", "ci_high"))
         kinds = ["effect", "side" * bool(offset), "found" * (row["p_fdr"] < SIGNIFICANT)]
         parts.append(
             element(
@@ -90,7 +76,7 @@ def _forest(
                 class_=" ".join(filter(None, kinds)),
             )
         )
-    return plot(parts, bottom + 20)
+    return axes.plot(parts, bottom + 20)
 
 
 def plot_scatters(
@@ -105,7 +91,7 @@ def plot_scatters(
     for n, (title, values) in enumerate(panels.items()):
         parts, left, top = rows[n // _PANELS_A_ROW], n % _PANELS_A_ROW * width + 52, 26
         right, bottom = left + width - 68, top + _PANEL_HEIGHT - 56
-        parts.append(label(title, 32, x=(left + right) / 2, y=top - 11, text_anchor="middle"))
+        parts.append(axes.label(title, (left + right) / 2, top - 11, "middle", most=32))
         if not (has := np.isfinite(values) & np.isfinite(against)).any():
             continue
         across = Axis(against[has], 0, left, right, ticks=6)
@@ -115,17 +101,17 @@ def plot_scatters(
         for colour, is_member in members.items():
             own = np.flatnonzero(has & is_member)
             xs, ys = across.place(against[own]), upright.place(values[own])
-            dots = [crowd(xs, ys)]
+            dots = [axes.crowd(xs, ys)]
             if len(names) <= _MOST_LINKED:
                 dots = [
-                    dot(names[scan], values[scan], links, cx=x, cy=y, r=2.8, class_="point")
+                    axes.dot(names[scan], values[scan], links, cx=x, cy=y, r=2.8, class_="point")
                     for scan, x, y in zip(own, xs, ys, strict=True)
                 ]
-            parts.append(coloured(colour, dots))
+            parts.append(axes.coloured(colour, dots))
             if len(np.unique(xs)) > 2 and colour != UNGROUPED:
                 x1, x2 = xs.min(), xs.max()
                 y1, y2 = np.polyval(np.polyfit(xs, ys, 1), [x1, x2])
                 line = element("line", x1=x1, x2=x2, y1=y1, y2=y2, class_="trend")
-                lines.append(coloured(colour, [line]))
+                lines.append(axes.coloured(colour, [line]))
         parts += lines
-    return Markup().join(plot(row, _PANEL_HEIGHT) for row in rows.values())
+    return Markup().join(axes.plot(row, _PANEL_HEIGHT) for row in rows.values())

@@ -1,6 +1,5 @@
 """A model fitted to each region and measure: the rows of ``effects.tsv``."""
 
-from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,13 +10,7 @@ from scipy import stats
 from qsmprep.errors import SetupError
 from qsmprep.group.columns import IDENTITY, QUALITY
 from qsmprep.group.covariates import Covariates
-from qsmprep.group.design import (
-    Design,
-    Undetermined,
-    build_design,
-    lone_levels,
-    read_predictor,
-)
+from qsmprep.group.design import Design, Undetermined, build_design, lone_levels, read_predictor
 from qsmprep.group.entry import Entry
 from qsmprep.group.formula import Formula, parse_formula
 from qsmprep.group.groups import Cells
@@ -25,6 +18,7 @@ from qsmprep.group.notes import Notes
 from qsmprep.group.regional import RegionalValues
 from qsmprep.group.regression import Fit, Regression
 from qsmprep.group.visits import Nesting
+from qsmprep.lists import grouped
 
 Row = dict[str, Any]
 
@@ -83,16 +77,13 @@ def fit_models(
         try:
             nesting, design = _design(formula, entries, cells, warnings)
         except Undetermined as error:
-            gaps = notes.omissions[first_omission:]
-            refusals.append(
+            refusal = (
                 f'The model "{formula.text}" cannot be fitted to {atlas} in the maps of the method '
                 f"{method}: {error}"
-                + (
-                    f" {len(gaps)} scan(s) are left out; {gaps[0].who}: {gaps[0].reason}."
-                    if gaps
-                    else ""
-                )
             )
+            if gaps := notes.omissions[first_omission:]:
+                refusal += f" {len(gaps)} scan(s) are left out; {gaps[0].who}: {gaps[0].reason}."
+            refusals.append(refusal)
             for entry in entries:
                 notes.leave_out(entry, of, f"it cannot be fitted in the method {method}")
             continue
@@ -198,11 +189,8 @@ def _fit(
                 shared | {"term": coefficient.term, "baseline": coefficient.baseline} | result
                 for coefficient, result in zip(design.coefficients, results, strict=True)
             ]
-    families = defaultdict(list)
-    for row in rows:
-        if "p" in row:
-            families[row["measure"], row["term"]].append(row)
-    for family in families.values():
+    fitted = (row for row in rows if "p" in row)
+    for family in grouped(fitted, lambda row: (row["measure"], row["term"])).values():
         corrected = stats.false_discovery_control([row["p"] for row in family])
         for row, p_fdr in zip(family, np.atleast_1d(corrected).tolist(), strict=True):
             row["p_fdr"] = p_fdr

@@ -13,7 +13,7 @@ from qsmprep.group.cells import loose
 from qsmprep.group.design import read_predictor
 from qsmprep.group.entry import Entry
 from qsmprep.group.formula import Formula, Variable
-from qsmprep.group.wording import first_few
+from qsmprep.lists import few_named, grouped
 
 Cells = Mapping[Entry, Mapping[str, Any]]  # all that is known of each map, by column
 
@@ -99,18 +99,16 @@ def confounds(grouping: Grouping, rows: Cells, adjusted_for: Sequence[str]) -> I
 
 def other_protocols(entries: Sequence[Entry]) -> Iterator[str]:
     """A warning that names the visits which were scanned otherwise than most."""
-    protocols, visits = defaultdict(set), defaultdict(list)
-    for entry in entries:
-        if entry.protocol:
-            protocols[entry.visit].add(entry.protocol)
-    for visit, own in protocols.items():
-        visits[" and ".join(f'"{protocol}"' for protocol in sorted(own))].append(visit.name)
+    visits = defaultdict(list)
+    for visit, scans in grouped((e for e in entries if e.protocol), lambda e: e.visit).items():
+        protocols = sorted({scan.protocol or "" for scan in scans})
+        visits[" and ".join(f'"{protocol}"' for protocol in protocols)].append(visit.name)
     if len(visits) > 1:
         usual, *others = sorted(visits, key=lambda own: -len(visits[own]))
-        listed = [f"{', '.join(first_few(visits[own]))} with {own}" for own in others]
+        listed = [f"{few_named(visits[own])} with {own}" for own in others]
         yield (
             f"{len(visits[usual])} visit(s) were scanned with {usual}, but "
-            f"{'; '.join(first_few(listed))}. Values depend on the protocol: see whether the "
+            f"{few_named(listed, '; ')}. Values depend on the protocol: see whether the "
             "results stay without those visits, or with scan_protocol in the model."
         )
 

@@ -32,7 +32,7 @@ from qsmprep.group.tables import (
     stacked_files,
     table_files,
 )
-from qsmprep.group.wording import first_few
+from qsmprep.lists import first_few, grouped
 from qsmprep.reports.figures import draw_template_map
 
 # What one run may write and the next not.
@@ -104,7 +104,7 @@ def run_group(
     notes.omissions = sorted(dict.fromkeys(notes.omissions), key=lambda omission: omission.who)
     write(table_files("left_out", columns.LEFT_OUT, notes.omissions))
 
-    notes.warnings += first_few([fault for run in runs for fault in run.faults])
+    notes.warnings += first_few(fault for run in runs for fault in run.faults)
     notes.warnings += _stale(folder, written)
     if reports:
         study = GroupData(
@@ -122,9 +122,8 @@ def _measures(tables: Sequence[MapTable]) -> list[str]:
 
 def _by_atlas(tables: Sequence[MapTable]) -> dict[tuple[str, str], RegionalValues]:
     """By method and atlas; the lesions come last."""
-    found = defaultdict(list)
-    for table in sorted(tables, key=lambda table: not table.atlas):
-        found[table.entry.method or "", table.atlas].append(table)
+    ordered = sorted(tables, key=lambda table: not table.atlas)
+    found = grouped(ordered, lambda table: (table.entry.method or "", table.atlas))
     return {
         (method, atlas or LESIONS): (
             RegionalValues.from_tables(own, _measures(own)) if atlas else lesion_values(own)
@@ -141,11 +140,8 @@ def _confounds(
     quality: Cells,
 ) -> Iterator[str]:
     """Among the scans that each model compares; without one, among each method's."""
-    by_method = defaultdict(list)
-    for entry in usable:
-        by_method[entry.method].append(entry)
     of_atlases = [model.entries for model in models if model.atlas != LESIONS]
-    for compared in of_atlases or by_method.values():
+    for compared in of_atlases or grouped(usable, lambda entry: entry.method).values():
         for grouping in groups:
             rows = {entry: quality[entry] for entry in compared}
             yield from confounds(grouping, rows, list(formula.variables) if formula else [])

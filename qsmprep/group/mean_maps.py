@@ -27,6 +27,7 @@ from qsmprep.group.groups import Grouping
 from qsmprep.group.notes import Notes
 from qsmprep.group.recipes import commonest, differences
 from qsmprep.group.visits import Visit, run_of
+from qsmprep.lists import grouped
 from qsmprep.methods.table import PRODUCTS
 
 # The maps that have their values in the same voxels.
@@ -160,10 +161,8 @@ def _nested_mean(
     """The mean over the first of the units, each of which is the mean over the next."""
     if len(scans) == 1:
         return scans[0]
-    by_unit, mean = defaultdict(list), _Mean(scans[0].values.shape)
-    for scan in scans:
-        by_unit[units[0](scan.entries[0].entities)].append(scan)
-    for own in by_unit.values():
+    mean = _Mean(scans[0].values.shape)
+    for own in grouped(scans, lambda scan: units[0](scan.entries[0].entities)).values():
         mean.add(_nested_mean(own, units[1:]))
     return mean.result()
 
@@ -210,9 +209,9 @@ def _finished(
         )
         files = {
             f"{of_mean}_Chimap.json": json_bytes(sidecar),
-            f"{of_mean}_Chimap.nii.gz": _compressed(chi, geometry),
+            f"{of_mean}_Chimap.nii.gz": gzipped(to_image(chi, geometry).to_bytes()),
             f"{of_count}_stat.json": json_bytes(sidecar | _COUNT_SIDECAR),
-            f"{of_count}_stat.nii.gz": _compressed(mean.counts, geometry),
+            f"{of_count}_stat.nii.gz": gzipped(to_image(mean.counts, geometry).to_bytes()),
         }
         what = f"{part.capitalize()} χ in {where}".strip()
         what += "" if method == "default" else f", {method}"
@@ -248,7 +247,3 @@ def _spelt_out(level: str) -> str:
 
 def _with_digest(level: str) -> str:
     return _spelt_out(level) + hashlib.sha256(level.encode()).hexdigest()[:6]
-
-
-def _compressed(volume: NDArray[Any], geometry: Geometry) -> bytes:
-    return gzipped(to_image(volume, geometry).to_bytes())

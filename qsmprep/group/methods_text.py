@@ -1,18 +1,19 @@
 """A model in words, for a paper's methods."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Sequence
 
 from qsmprep.group.effects import Model
 from qsmprep.group.lesions import LESIONS
 from qsmprep.group.regression import covariance_parts
+from qsmprep.lists import grouped
 
 
 def describe_model(model: Model) -> str:
     subjects = model.nesting.subject[model.nesting.first_scans].tolist()
     predictors = []
     for own in model.design.predictors.values():
-        counts = Counter(cell for cell, _ in set(zip(own.cells, subjects, strict=True)))
+        counts = own.subjects_by_level(subjects)
         levels = "; ".join(f"{level}, n = {counts[level]}" for level in own.levels)
         predictors.append(f"{own.name} ({levels})" if levels else own.name)
     predictors += [f"the interaction {' × '.join(t)}" for t in model.formula.terms if t[1:]]
@@ -47,9 +48,8 @@ def _correction(model: Model) -> str:
     fitted = [row for row in model.rows if "p" in row and row["term"] == model.rows[0]["term"]]
     has_sides = any(row["hemisphere"] == "both" for row in fitted)
     text = "Left and right were fitted apart, and pooled by volume. " * has_sides
-    measures = defaultdict(list)
-    for measure, count in Counter(row["measure"] for row in fitted).items():
-        measures[count].append(measure)
+    regions_fitted = Counter(row["measure"] for row in fitted)
+    measures = grouped(regions_fitted, regions_fitted.__getitem__)
     if max(measures, default=0) < 2:
         return f"{text}The p-values are two-sided."
     usual, *others = sorted(measures, key=lambda count: -len(measures[count]))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from qsmprep.group.entry import Entry
 from qsmprep.group.visits import Visit
-from qsmprep.group.wording import first_few
+from qsmprep.lists import few_named
 
 EVERYTHING = "everything"
 NO_LESIONS = "no lesion mask, or an empty one"
@@ -59,13 +59,12 @@ class Notes:
 
     def summary(self) -> list[str]:
         """The omissions as a few warnings. Those that the user expects need none."""
-        names = defaultdict[tuple[str, str], dict[str, None]](dict)
+        names = defaultdict(list)
         for own in self.omissions:
             if own.reason not in (NOT_CHOSEN, NO_LESIONS):
                 in_part = own.region or own.measure
                 cause = "some values are missing" if in_part else own.reason.partition(": ")[0]
-                names[own.left_out_of + (", in part" if in_part else ""), cause][own.who] = None
+                names[own.left_out_of + (", in part" if in_part else ""), cause].append(own.who)
         return [
-            f"Left out of {of} ({cause}): {', '.join(first_few(list(who)))}."
-            for (of, cause), who in names.items()
+            f"Left out of {of} ({cause}): {few_named(who)}." for (of, cause), who in names.items()
         ]

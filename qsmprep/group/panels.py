@@ -23,6 +23,7 @@ from qsmprep.group.lesions import COUNT, LESIONS
 from qsmprep.group.regional import VOLUME, RegionalValues
 from qsmprep.group.strips import Strip
 from qsmprep.group.visits import Nesting
+from qsmprep.lists import grouped
 
 # The measures whose values are plotted, each with the least spread that counts.
 _PLOTTED = {
@@ -48,9 +49,8 @@ class Dots:
     def __init__(self, entries: Sequence[Entry], grouping: Grouping | None) -> None:
         levels = [grouping and grouping.of.get(entry.name) for entry in entries]
         self.nesting = Nesting.of([entry.entities for entry in entries], {"group": levels})
-        scans = defaultdict(list)
-        for entry, dot in zip(entries, self.nesting.observation, strict=True):
-            scans[dot].append(entry)
+        dot_of = dict(zip(entries, self.nesting.observation, strict=True))
+        scans = grouped(entries, dot_of.__getitem__)
         # A dot has the link and the colour of its first scan.
         self.first_scan = {self._name(own): own[0].name for own in scans.values()}
 

@@ -1,13 +1,13 @@
 """Maps of one method that were not made alike, and how they differ."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 
 from qsmprep import __version__
 from qsmprep.group.entry import Entry
 from qsmprep.group.tables import MapTable
-from qsmprep.group.wording import first_few
+from qsmprep.lists import few_named, grouped
 from qsmprep.methods.results import MapRecipe
 
 
@@ -19,43 +19,37 @@ def commonest(entries: Sequence[Entry]) -> Entry:
 
 def differences(entry: Entry, usual: Entry) -> str:
     """Such as ``release 0.1.0, not 0.2.0; reference csf, not brain``."""
-    return "; ".join(first_few(list(_differences(_recipe(entry), _recipe(usual))))) or "settings"
+    return few_named(_differences(_recipe(entry), _recipe(usual)), "; ") or "settings"
 
 
 def mixed_recipes(entries: Sequence[Entry]) -> Iterator[str]:
     """A warning for each method whose maps differ in recipe or in release."""
-    by_method = defaultdict[str | None, list[Entry]](list)
-    for entry in entries:
-        if entry.map:
-            by_method[entry.method].append(entry)
-    for method, own in by_method.items():
-        usual, others = commonest(own), defaultdict(list)
-        for entry in own:
-            if entry.recipe != usual.recipe:
-                others[entry.recipe].append(entry)
+    for method, own in grouped((e for e in entries if e.map), lambda e: e.method).items():
+        usual = commonest(own)
+        others = grouped((e for e in own if e.recipe != usual.recipe), lambda e: e.recipe)
         if not others:
             continue
         releases = {_recipe(entry).release for entry in own}
         listed = [
-            f"{', '.join(first_few([e.name for e in same]))} ({differences(same[0], usual)})"
+            f"{few_named(e.name for e in same)} ({differences(same[0], usual)})"
             for same in others.values()
         ]
         yield (
             f"The maps of the method {method} were made by different "
             f"{'releases' if len(releases) > 1 else 'recipes'}, and cannot be compared. These "
             f"differ from the other {len(own) - sum(map(len, others.values()))}: "
-            f"{'; '.join(first_few(listed))}. Run them all again with one release and one "
+            f"{few_named(listed, '; ')}. Run them all again with one release and one "
             "command; until then, the column recipe tells them apart."
         )
 
 
 def mixed_separations(entries: Sequence[Entry]) -> Iterator[str]:
     """A warning if some sources were separated with R2 and others without."""
-    without = list(dict.fromkeys(e.name for e in entries if e.separation == "without R2"))
+    without = [entry.name for entry in entries if entry.separation == "without R2"]
     if without and any(entry.separation == "with R2" for entry in entries):
         yield (
             "The sources were separated with R2 in some scans, but without it in "
-            f"{', '.join(first_few(without))}, so their paramagnetic and diamagnetic values cannot "
+            f"{few_named(without)}, so their paramagnetic and diamagnetic values cannot "
             "be compared. Give every scan an R2 map, or set use_r2 = false under "
             "[steps.separation] in --config, and run them all again."
         )
@@ -63,14 +57,12 @@ def mixed_separations(entries: Sequence[Entry]) -> Iterator[str]:
 
 def mixed_labels(tables: Sequence[MapTable]) -> Iterator[str]:
     """A warning for each atlas whose labels were refined in some scans only."""
-    for atlas in dict.fromkeys(table.atlas for table in tables if table.atlas):
-        own = [table for table in tables if table.atlas == atlas]
-        plain = list(dict.fromkeys(table.entry.name for table in own if not table.labels_refined))
-        if plain and any(table.labels_refined for table in own):
+    for atlas, own in grouped(tables, lambda table: table.atlas).items():
+        plain = [table.entry.name for table in own if not table.labels_refined]
+        if atlas and 0 < len(plain) < len(own):
             yield (
-                f"The labels of {atlas} were refined in some scans, but not in "
-                f"{', '.join(first_few(plain))}. Small nuclei read lower without it; run them all "
-                "alike."
+                f"The labels of {atlas} were refined in some scans, but not in {few_named(plain)}. "
+                "Small nuclei read lower without it; run them all alike."
             )
 
 

@@ -61,9 +61,8 @@ class RegionalValues:
         values = dict(zip(names, np.moveaxis(cells, -1, 0), strict=True))
         coverage = values["coverage"]
         for name in measures:
-            values[name][values[name] == 0 if name == VOLUME else coverage < LEAST_COVERAGE] = (
-                np.nan
-            )
+            is_void = values[name] == 0 if name == VOLUME else coverage < LEAST_COVERAGE
+            values[name][is_void] = np.nan
 
         sides, pairs = pair_hemispheres([name for _, name in keys])
         regions = [Region(*key, side) for key, side in zip(keys, sides, strict=True)]

@@ -10,7 +10,7 @@ from qsmprep.errors import SetupError, suggest
 from qsmprep.group.entry import Entry
 from qsmprep.group.notes import EVERYTHING, NOT_CHOSEN, Notes
 from qsmprep.group.visits import Visit
-from qsmprep.group.wording import first_few
+from qsmprep.lists import few_named
 
 _NOT_RUN = "no results: the participant level has not run it"
 _NO_SCAN = "no results: the dataset has no gradient-echo phase of it"
@@ -40,7 +40,7 @@ class Selection:
                 raise SetupError(f"{message} {suggest(absent[0], known)}")
             if absent:
                 notes.warnings.append(f"{message} Run the participant level for them.")
-        names = ", ".join(first_few([run.record.name for run in chosen]))
+        names = few_named(run.record.name for run in chosen)
         if not (chosen := [run for run in chosen if self._passes_filter(run.record.name)]):
             raise SetupError(
                 f"--bids-filter-file chooses none of the acquisitions in {output_dir}: {names}. "
@@ -61,7 +61,7 @@ class Selection:
         unseen = [name for name in kept if name not in self._in_dataset]
         if unseen and (untold := sorted({"suffix", "datatype"} & self._query.keys())):
             yield (
-                f"{self._bids_dir} lacks the images of {', '.join(first_few(unseen))}, so they are "
+                f"{self._bids_dir} lacks the images of {few_named(unseen)}, so they are "
                 f"kept whatever --bids-filter-file says of their {' and '.join(untold)}."
             )
 

@@ -8,20 +8,8 @@ import numpy as np
 from markupsafe import Markup
 from numpy.typing import NDArray
 
-from qsmprep.group.axes import (
-    COLOURS,
-    LEFT,
-    RIGHT,
-    UNGROUPED,
-    Axis,
-    by_sheet,
-    coloured,
-    crowd,
-    dot,
-    label,
-    plot,
-    stripes,
-)
+from qsmprep.group import axes
+from qsmprep.group.axes import COLOURS, LEFT, RIGHT, UNGROUPED, Axis
 from qsmprep.reports.svg import element
 
 _OUTLIER_SCORE = 3.5  # the modified z-score of Iglewicz and Hoaglin
@@ -72,36 +60,31 @@ def plot_strips(
     height = band * len(bands)
     pitch, first = height + (10 if one_axis else 34), 20 * one_axis
     common, plots = _axis(strips) if one_axis else None, []
-    for rows in by_sheet(strips, pitch):
+    for rows in axes.by_sheet(strips, pitch):
         bottom = first + pitch * len(rows)
         parts = []
         if common:
-            parts += stripes(len(rows), first, pitch)
+            parts += axes.stripes(len(rows), first, pitch)
             parts += common.draw_across(first, bottom, above_too=True)
         for row, strip in enumerate(rows):
             top, axis = first + row * pitch + 4, common or _axis([strip])
             if common is None:
                 parts += axis.draw_across(top - 3, top + height + 3)
-            parts.append(label(strip.label, x=LEFT - 16, y=top + height / 2 + 4, text_anchor="end"))
-            parts += [
-                _upright(axis.place(limit), top - 2, height + 4, "limit") for limit in strip.limits
-            ]
+            parts.append(axes.label(strip.label, LEFT - 16, top + height / 2 + 4))
+            for limit in strip.limits:
+                parts.append(axes.upright(axis.place(limit), top - 2, top + height + 2, "limit"))
             for place, (colour, names) in enumerate(bands.items()):
                 if own := {name: value for name, value in strip.values.items() if name in names}:
                     quartiles, *dots = _band(strip, own, axis, top + place * band, band - 1, links)
                     drawn = dots if colour == UNGROUPED else [*dots, quartiles]
-                    parts.append(coloured(colour, drawn))
-        plots.append(plot(parts, bottom + 22 * one_axis))
+                    parts.append(axes.coloured(colour, drawn))
+        plots.append(axes.plot(parts, bottom + 22 * one_axis))
     return Markup().join(plots)
 
 
 def _axis(strips: Sequence[Strip]) -> Axis:
     values = np.concatenate([part for strip in strips for part in (strip.limits, strip.array)])
     return Axis(values, 5 * strips[0].least_spread, LEFT, RIGHT)
-
-
-def _upright(x: float, top: float, height: float, kind: str) -> Markup:
-    return element("line", x1=x, x2=x, y1=top, y2=top + height, class_=kind)
 
 
 def _band(
@@ -121,15 +104,16 @@ def _band(
 
     def dots(names: Sequence[str], radius: float, kind: str) -> list[Markup]:
         return [
-            dot(name, values[name], links, cx=x, cy=y, r=radius, class_=kind)
+            axes.dot(name, values[name], links, cx=x, cy=y, r=radius, class_=kind)
             for name in names
             for x, y in [places[name]]
         ]
 
     usual = [name for name in values if name not in strip.outliers]
     box = element("rect", x=low, y=top, width=high - low, height=height, class_="box")
+    is_crowded = len(strip.values) > _MOST_LINKED_POINTS
     return [
-        box + _upright(middle, top, height, "median"),
-        *(dots(usual, 3, "point") if len(strip.values) <= _MOST_LINKED_POINTS else [crowd(xs, ys)]),
+        box + axes.upright(middle, top, top + height, "median"),
+        *([axes.crowd(xs, ys)] if is_crowded else dots(usual, 3, "point")),
         *dots([name for name in values if name in strip.outliers], 4.5, "outlier"),
     ]

@@ -1,20 +1,18 @@
 """The group's tables of quality, regions and lesions, joined to the subjects' own columns."""
 
-import csv
-import io
-import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from qsmprep.derivatives.output_dataset import json_bytes
-from qsmprep.files.filenames import beside, split_name
-from qsmprep.files.tables import tsv_bytes, without_apostrophe
+from qsmprep.files.filenames import split_name
+from qsmprep.files.tables import tsv_bytes
 from qsmprep.group import columns
 from qsmprep.group.columns import Columns
 from qsmprep.group.covariates import Covariates
 from qsmprep.group.entry import Entry
 from qsmprep.group.notes import NO_LESIONS, Notes
+from qsmprep.reports.value_tables import parse_table
 
 
 @dataclass(frozen=True)
@@ -77,16 +75,13 @@ def read_map_tables(entries: Sequence[Entry], notes: Notes) -> list[MapTable]:
     tables, damaged = [], set()
     for entry in entries:
         for path in entry.outputs("_stats.tsv"):
-            atlas, sidecar = split_name(path)[0].get("seg"), beside(path, ".json").as_posix()
+            atlas = split_name(path)[0].get("seg")
             if (data := notes.read(entry, path, _file_for(atlas))) is None:
                 damaged.add((entry, atlas))
                 continue
-            listed = entry.run.read(sidecar) if sidecar in entry.run.record.outputs else None
-            facts = json.loads(listed or "{}")
-            reader = csv.DictReader(io.StringIO(data.decode(), newline=""), delimiter="\t")
-            rows = [row | {"name": without_apostrophe(row["name"])} for row in reader]
+            facts, names, rows = parse_table(entry.run, path, data)
             reference, refined = facts.get("ReferenceRegion"), facts.get("LabelsRefined", False)
-            described = {key: facts.get(key, {}) for key in reader.fieldnames or ()}
+            described = {key: facts.get(key, {}) for key in names}
             tables.append(MapTable(entry, atlas, reference, refined, described, rows))
     known = {(table.entry, table.atlas) for table in tables if table.rows} | damaged
     for atlas in dict.fromkeys(table.atlas for table in tables):

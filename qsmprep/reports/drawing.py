@@ -76,7 +76,7 @@ def draw(
             corner = (left, top + (height - own_height) / 2)
             parts.append(_slice(panel, scale, outlines, *corner, width))
             if panel.caption:
-                parts.append(_label(panel.caption, left + 2, top + height + _HEADING - 3, "start"))
+                parts.append(_label(panel.caption, left + 2, top + height + _HEADING - 3))
             left += width + _GAP
         top += height + _GAP + _HEADING * any(panel.caption for panel in row)
     keys = [outline for outline in dict.fromkeys(outlines.values()) if outline.name]
@@ -117,7 +117,7 @@ def panels(
 def _heading(panel: Panel, left: float, baseline: float, width: float) -> list[Markup]:
     inset = min(0.08 * width, width / 2 - 12)
     return [
-        _label(panel.cut.sides[0], left + inset + 2, baseline, "start"),
+        _label(panel.cut.sides[0], left + inset + 2, baseline),
         _label(panel.title, left + width / 2, baseline, "middle"),
         _label(panel.cut.sides[1], left + width - inset - 2, baseline, "end"),
     ]
@@ -189,7 +189,7 @@ def _legend(keys: Iterable[Outline], top: float) -> list[Markup]:
         x = 2 * _GAP + column * (_WIDTH - _BAR_WIDTH) / _KEYS_A_ROW
         y = top + row * (_HEADING + _GAP // 2)
         parts.append(element("rect", x=x, y=y + 3, width=12, height=12, fill=colour))
-        parts.append(_label(shortened(name, _LETTERS_A_KEY), x + 18, y + 14, "start"))
+        parts.append(_label(shortened(name, _LETTERS_A_KEY), x + 18, y + 14))
     return parts
 
 
@@ -202,19 +202,14 @@ def _colour_bar(scale: ColourScale, picture_height: int) -> list[Markup]:
     ]
     span = scale.high - scale.low
     middle = 0.0 if 0.2 < -scale.low / span < 0.8 else scale.low + span / 2
-    ticks = [
-        _label(
-            number_text(value), left + 20, top + height * (scale.high - value) / span + 5, "start"
-        )
-        for value in (scale.low, middle, scale.high)
-    ]
+    heights = {v: top + height * (scale.high - v) / span for v in (scale.low, middle, scale.high)}
     return [
         element("linearGradient", *stops, id="bar", x1=0, x2=0, y1=1, y2=0),
         element("rect", x=left, y=top, width=14, height=height, fill="url(#bar)", stroke="#777"),
-        _label(scale.unit, left, top - 16, "start"),
-        *ticks,
+        _label(scale.unit, left, top - 16),
+        *(_label(number_text(value), left + 20, y + 5) for value, y in heights.items()),
     ]
 
 
-def _label(text: str, x: float, y: float, anchor: str) -> Markup:
+def _label(text: str, x: float, y: float, anchor: str = "start") -> Markup:
     return element("text", text, x=x, y=y, text_anchor=anchor, fill="#eee")

@@ -39,9 +39,8 @@ def draw_figures(maps: Maps) -> list[Figure]:
         if scale.high < scale.low:  # negative values are shown by their size
             values, scale = -values, ColourScale(0 - scale.low, -scale.high, f"−{scale.unit}")
         rows = [views.planes, views.series] if is_chi else [views.planes]
-        figures.append(
-            Figure(own.product.figure, own.method, _volume(values, own.mask, rows, scale))
-        )
+        svg = _volume(values, own.mask, rows, scale)
+        figures.append(Figure(own.product.figure, own.method, svg))
     for result in maps.results:
         if result.weights is not None:
             figures.append(Figure("weights", result.method, _weights(result.weights, maps, views)))

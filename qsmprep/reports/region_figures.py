@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qsmprep.core.labels.nuclei import NUCLEI, without_side
-from qsmprep.core.regions import Placement, ranked
+from qsmprep.core.regions import Placement
 from qsmprep.core.types import Labels, Mask
 from qsmprep.reports.captions import Caption
 from qsmprep.reports.drawing import RED, YELLOW, ColourScale, Outline, Panel, draw, panels
 from qsmprep.reports.maps import Maps
 from qsmprep.reports.outlines import atlas_outlines
+from qsmprep.reports.regions import voxels_by_label
 from qsmprep.reports.slices import Cut, Views
 from qsmprep.reports.svg import shortened
 
@@ -59,7 +60,7 @@ class _Subject:
 def region_figures(maps: Maps, scale: ColourScale) -> Iterator[tuple[str, bytes]]:
     if maps.labels is not None:
         yield "atlas", _overview(maps, maps.labels, atlas_outlines(maps), scale)
-        regions = [_region(maps, *pair) for pair in _voxels_by_label(maps.labels)]
+        regions = [_region(maps, *pair) for pair in voxels_by_label(maps.labels)]
         if nuclei := [own for own in regions if own.label in maps.nuclei]:
             nuclei.sort(key=lambda own: _left_beside_right(maps, own))
             yield "nuclei", _close_ups(maps, maps.labels, nuclei, (0, 1), scale)
@@ -67,7 +68,7 @@ def region_figures(maps: Maps, scale: ColourScale) -> Iterator[tuple[str, bytes]
         if 0 < len(others) <= _MOST_REGIONS:
             yield "regions", _close_ups(maps, maps.labels, others, (0,), scale)
     if maps.lesions is not None and maps.lesions.any():
-        largest = sorted(_voxels_by_label(maps.lesions), key=lambda pair: -pair[1].size)
+        largest = sorted(voxels_by_label(maps.lesions), key=lambda pair: -pair[1].size)
         voxel_mm3 = prod(maps.grid.voxel_mm)
         lesions = [
             _Subject(label, voxels, f"lesion {label}", f": {voxels[0].size * voxel_mm3:.5g} mm³")
@@ -91,20 +92,9 @@ def _overview(
     return draw(rows, scale, outlines=outlines)
 
 
-def _voxels_by_label(labels: Labels) -> Iterator[tuple[int, NDArray[np.intp]]]:
-    from scipy import ndimage
-
-    ranks, indices = ranked(labels)
-    for rank, box in enumerate(ndimage.find_objects(ranks), 1):
-        corner = np.array([[span.start] for span in box])
-        yield int(indices[rank]), corner + np.nonzero(ranks[box] == rank)
-
-
 def _region(maps: Maps, label: int, voxels: NDArray[np.intp]) -> _Subject:
-    name, own = (
-        maps.label_names.get(label, f"Label {label}"),
-        maps.placements.get(label, Placement()),
-    )
+    name = maps.label_names.get(label, f"Label {label}")
+    own = maps.placements.get(label, Placement())
     if own.placement == "unchecked" or own.fit is None:
         return _Subject(label, voxels, name)
     if own.placement == "poor":

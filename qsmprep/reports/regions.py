@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qsmprep.core.numerics.distance import depth_mm
+from qsmprep.core.regions import ranked
 from qsmprep.core.types import Labels, Mask
 from qsmprep.derivatives.quality import Region
 from qsmprep.reports.maps import Maps
@@ -22,6 +23,16 @@ Selections = Iterator[tuple[str, NDArray[Any]]]
 def shared_mask(maps: Maps) -> Mask:
     """Where every method has a value."""
     return np.logical_and.reduce([result.chi_mask for result in maps.results])
+
+
+def voxels_by_label(labels: Labels) -> Iterator[tuple[int, NDArray[np.intp]]]:
+    """Each label but 0, with the indices of its voxels in a row for each axis."""
+    from scipy import ndimage
+
+    ranks, indices = ranked(labels)
+    if ranks.any():
+        for rank, voxels in ndimage.value_indices(ranks, ignore_value=0).items():
+            yield int(indices[rank]), np.array(voxels)
 
 
 def compare_regions(maps: Maps) -> list[Region]:
@@ -45,11 +56,8 @@ def compare_regions(maps: Maps) -> list[Region]:
 
 
 def _atlas_regions(maps: Maps, labels: Labels) -> Selections:
-    labelled = np.flatnonzero(labels)
-    labelled = labelled[np.argsort(labels[labelled], kind="stable")]
-    indices, starts = np.unique(labels[labelled], return_index=True)
-    for index, voxels in zip(indices.tolist(), np.split(labelled, starts)[1:], strict=True):
-        yield maps.label_names.get(index, f"Label {index}"), voxels
+    for label, (voxels,) in voxels_by_label(labels):
+        yield maps.label_names.get(label, f"Label {label}"), voxels
 
 
 def _generic_regions(maps: Maps, shared: Mask, mean_chi: NDArray[Any]) -> Selections:

@@ -37,8 +37,7 @@ def write_subject_report(output_dir: Path, subject: str) -> Path:
         group_page=GROUP_PAGE,
         group_link_sheet=GROUP_LINK_SHEET,
         subject=f"sub-{label}",
-        sections=[(run, _scan_facts(run.record.scan), _pictures(run)) for run in runs],
-        slices={run.record.name: _slices(run) for run in runs},
+        sections=[(run, _scan_facts(run.record.scan), *_figures(run)) for run in runs],
         tables={run.record.name: value_tables(run) for run in runs},
         captions=CAPTIONS | REGION_CAPTIONS | {own.figure: caption_of(own) for own in products},
         products=products,
@@ -50,27 +49,17 @@ def write_subject_report(output_dir: Path, subject: str) -> Path:
     return path
 
 
-def _pictures(run: Run) -> dict[str, list[_Picture]]:
-    """The run's figures by kind."""
-    pictures: dict[str, list[_Picture]] = {}
+def _figures(run: Run) -> tuple[dict[str, list[_Picture]], dict[str | None, Any]]:
+    """The run's pictures by kind, and the volumes of the slice viewer by method."""
+    pictures, slices = dict[str, list[_Picture]](), {}
     for figure in run.quality.figures if run.quality else ():
-        if (
-            figure.kind != "slices"
-            and figure.path in run.record.outputs
-            and (svg := run.read(figure.path))
-        ):
-            pictures.setdefault(figure.kind, []).append(_Picture(figure.method, data_uri(svg)))
-    return pictures
-
-
-def _slices(run: Run) -> dict[str | None, Any]:
-    """The volumes of the slice viewer, by method."""
-    return {
-        figure.method: json.loads(data)
-        for figure in (run.quality.figures if run.quality else ())
-        if figure.kind == "slices" and figure.path in run.record.outputs
-        if (data := run.read(figure.path))
-    }
+        if figure.path not in run.record.outputs or not (data := run.read(figure.path)):
+            continue
+        if figure.kind == "slices":
+            slices[figure.method] = json.loads(data)
+        else:
+            pictures.setdefault(figure.kind, []).append(_Picture(figure.method, data_uri(data)))
+    return pictures, slices
 
 
 def _scan_facts(scan: dict[str, Any]) -> dict[str, str]:

@@ -48,18 +48,25 @@ def value_tables(run: Run) -> dict[str, list[ValueTable]]:
     for path in sorted(dict.fromkeys([*by_map, *paths]), key=lambda path: "_seg-" not in path):
         if (data := run.read(path)) is None:
             continue
-        entities, sidecar_path = split_name(path)[0], beside(path, ".json").as_posix()
-        listed = run.read(sidecar_path) if sidecar_path in run.record.outputs else None
-        sidecar = json.loads(listed or "{}")
-        reader = csv.DictReader(io.StringIO(data.decode(), newline=""), delimiter="\t")
-        rows = [{name: without_apostrophe(cell) for name, cell in row.items()} for row in reader]
-        names = [name for name in reader.fieldnames or () if name not in ("index", "name")]
+        entities, (sidecar, columns, rows) = split_name(path)[0], parse_table(run, path, data)
+        names = [name for name in columns if name not in ("index", "name")]
         parts = list(_parts(_by_quantity(names, rows, sidecar)))
         kind = capitalised(entities.get("label", "value"))
         title = f"Regions of {entities['seg']}" if "seg" in entities else f"{kind}s"
         reference = sidecar.get("ReferenceRegion")
         tables[title].append(ValueTable(path, run.map_of(path), reference, rows, parts))
     return dict(tables)
+
+
+def parse_table(
+    run: Run, path: str, data: bytes
+) -> tuple[dict[str, Any], Sequence[str], list[dict[str, str]]]:
+    """A published table's sidecar, columns and rows. Only the names are a user's text."""
+    sidecar = beside(path, ".json").as_posix()
+    listed = run.read(sidecar) if sidecar in run.record.outputs else None
+    reader = csv.DictReader(io.StringIO(data.decode(), newline=""), delimiter="\t")
+    rows = [row | {"name": without_apostrophe(row["name"])} for row in reader]
+    return json.loads(listed or "{}"), reader.fieldnames or (), rows
 
 
 def _by_quantity(
