@@ -18,6 +18,8 @@ SIGNIFICANT = 0.05
 _FOREST_RIGHT, _PITCH, _SIDE_OFFSET = 710, 28, {"left": -7, "right": 7}
 _PANELS_A_ROW, _PANEL_HEIGHT = 4, 190
 _MOST_LINKED = 60
+_LONGEST_INTERVAL = 31  # letters that fit between the forest and its p-values
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def p_text(p: float) -> str:
@@ -25,10 +27,19 @@ def p_text(p: float) -> str:
 
 
 def interval_text(row: Mapping[str, Any]) -> str:
-    """To about two digits of the standard error."""
-    decimals = max(1 - floor(log10((row["ci_high"] - row["ci_low"]) / 4)), 0)
-    ends = (row[key] for key in ("estimate", "ci_low", "ci_high"))
-    return "{} ({} to {})".format(*(f"{end:z.{decimals}f}" for end in ends)).replace("-", "−")
+    """To about two digits of the standard error, with a power of ten where that is too long."""
+    ends = np.array([row["estimate"], row["ci_low"], row["ci_high"]])
+    decimals = 1 - floor(log10((row["ci_high"] - row["ci_low"]) / 4))
+    if len(text := _interval(ends, decimals)) <= _LONGEST_INTERVAL:
+        return text
+    power = floor(log10(np.abs(ends).max()))
+    scaled = _interval(ends / 10.0**power, min(decimals + power, 3))
+    return f"{scaled} × 10{str(power).translate(_SUPERSCRIPTS)}" if power else scaled
+
+
+def _interval(ends: Floats, decimals: int) -> str:
+    texts = (f"{end:z.{max(decimals, 0)}f}".replace("-", "−") for end in ends)
+    return "{} ({} to {})".format(*texts)
 
 
 def plot_forest(rows: Sequence[Mapping[str, Any]]) -> Markup:

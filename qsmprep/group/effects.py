@@ -11,7 +11,7 @@ from qsmprep.errors import SetupError
 from qsmprep.group.columns import IDENTITY, QUALITY
 from qsmprep.group.covariates import Covariates
 from qsmprep.group.design import Design, Undetermined, build_design, lone_levels, read_predictor
-from qsmprep.group.entry import Entry
+from qsmprep.group.entry import Entry, tabulated_products
 from qsmprep.group.formula import Formula, parse_formula
 from qsmprep.group.groups import Cells
 from qsmprep.group.notes import Notes
@@ -156,8 +156,12 @@ def _mixtures(
     if len({entry in regional.refined for entry in entries}) > 1:
         found["refined and unrefined labels"] = measures
     if "separation" not in formula.variables and len({e.separation for e in entries} - {None}) > 1:
-        separated = [name for name in measures if name.startswith(("para_", "dia_"))]
-        found["separations with and without R2"] = separated
+        found["separations with and without R2"] = [
+            measure
+            for product in tabulated_products(entries)
+            if {product.name, *product.made_from} & {"paramagnetic", "diamagnetic"}
+            for measure in filter(product.has_column, measures)
+        ]
     return found
 
 

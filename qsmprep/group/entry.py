@@ -1,5 +1,6 @@
 """One map of the study, and what is known of its scan."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +10,7 @@ from qsmprep.core.products import Product
 from qsmprep.derivatives.record import MapRecord
 from qsmprep.derivatives.runs import Run
 from qsmprep.group.visits import Visit
+from qsmprep.methods.table import PRODUCTS
 
 _SEPARATIONS = {"R2'": "with R2", "R2*": "without R2"}
 
@@ -86,3 +88,9 @@ class Entry:
     def outputs(self, ending: str) -> list[str]:
         own = self.map.files if self.map else ()
         return [path for path in self.run.outputs(ending) if path in own]
+
+
+def tabulated_products(entries: Iterable[Entry]) -> list[Product]:
+    """qsmprep's own in the order of its table, and then whatever else the records hold."""
+    made = {name: own for entry in entries for name, own in entry.run.record.products.items()}
+    return [product for product in (PRODUCTS | made).values() if "tables" in product.uses]

@@ -14,7 +14,7 @@ from qsmprep.group.effect_plots import SIGNIFICANT, interval_text, p_text
 from qsmprep.group.effects import Model
 from qsmprep.group.methods_text import describe_model
 from qsmprep.group.notes import Notes, Omission
-from qsmprep.group.panels import REPORTED, GroupData, Panel, Strips
+from qsmprep.group.panels import GroupData, Panel, Strips
 from qsmprep.group.strips import plot_strips
 from qsmprep.reports.pages import (
     GROUP_LINK_SHEET,
@@ -67,9 +67,9 @@ def write_group_report(
         legend=legend,
         outliers=_outliers([*of_quality, *of_regions]),
         descriptions=list(map(describe_model, study.models)),
-        findings=[list(_findings(model)) for model in study.models],
-        unfitted=list(map(_unfitted, study.models)),
-        forests=[list(panels.forest_panels(model)) for model in study.models],
+        findings=[list(_findings(model, study.titles)) for model in study.models],
+        unfitted=[_unfitted(model, study.titles) for model in study.models],
+        forests=[list(panels.forest_panels(model, study.titles)) for model in study.models],
         quality_panels=drawn(of_quality, one_axis=False),
         region_panels=drawn(of_regions, one_axis=True),
         against=against,
@@ -119,12 +119,12 @@ def _outliers(plots: Sequence[Strips]) -> dict[str, list[str]]:
     return dict(outliers)
 
 
-def _findings(model: Model) -> Iterator[list[str]]:
+def _findings(model: Model, titles: Mapping[str, str]) -> Iterator[list[str]]:
     """The cells of each reported effect that survives the correction, by term and measure."""
-    terms, measures = [own.term for own in model.design.coefficients], list(REPORTED)
-    found = [r for r in model.rows if r["measure"] in REPORTED and r.get("p_fdr", 1) < SIGNIFICANT]
+    terms, measures = [own.term for own in model.design.coefficients], list(titles)
+    found = [r for r in model.rows if r["measure"] in titles and r.get("p_fdr", 1) < SIGNIFICANT]
     for row in sorted(found, key=lambda r: (terms.index(r["term"]), measures.index(r["measure"]))):
-        what = [row["term"], row["name"], REPORTED[row["measure"]], row["note"]]
+        what = [row["term"], row["name"], titles[row["measure"]], row["note"]]
         effect = f"{row['standardised_effect']:.2f}".replace("-", "−")
         numbers = [interval_text(row), _percent_text(row["relative_percent"]), effect]
         yield [*what, *numbers, p_text(row["p_fdr"]), str(row["n_visits"])]
@@ -136,13 +136,13 @@ def _percent_text(percent: float | None) -> str:
     return f"{percent:+.{'2g' if abs(percent) < 9.95 else '0f'}}%".replace("-", "−")
 
 
-def _unfitted(model: Model) -> dict[tuple[str, str], list[str]]:
+def _unfitted(model: Model, titles: Mapping[str, str]) -> dict[tuple[str, str], list[str]]:
     """The regions without a fit, by their measures and the reason."""
     measures = defaultdict[tuple[str, str], dict[str, None]](dict)
     for row in model.rows:
-        if "not_fitted" in row and row["measure"] in REPORTED:
-            measures[row["name"], row["not_fitted"]][REPORTED[row["measure"]]] = None
+        if "not_fitted" in row and row["measure"] in titles:
+            measures[row["name"], row["not_fitted"]][titles[row["measure"]]] = None
     regions = defaultdict(list)
-    for (name, reason), titles in measures.items():
-        regions[", ".join(titles), reason].append(name)
+    for (name, reason), own in measures.items():
+        regions[", ".join(own), reason].append(name)
     return dict(regions)

@@ -1,11 +1,10 @@
 """Which plots the group's report shows, and under what headings."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import isfinite
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from markupsafe import Markup
@@ -16,7 +15,7 @@ from qsmprep.group.cells import loose, number
 from qsmprep.group.design import Coefficient
 from qsmprep.group.effect_plots import plot_forest, plot_scatters
 from qsmprep.group.effects import Model
-from qsmprep.group.entry import Entry
+from qsmprep.group.entry import Entry, tabulated_products
 from qsmprep.group.formula import Formula
 from qsmprep.group.groups import Cells, Grouping
 from qsmprep.group.lesions import COUNT, LESIONS
@@ -24,23 +23,13 @@ from qsmprep.group.regional import VOLUME, RegionalValues
 from qsmprep.group.strips import Strip
 from qsmprep.group.visits import Nesting
 from qsmprep.lists import grouped
+from qsmprep.methods.products import CHI
 
-# The measures whose values are plotted, each with the least spread that counts.
-_PLOTTED = {
-    "chi_mean_ppm": ("χ (ppm)", 0.002),
-    "r2star_mean_per_s": ("R2* (1/s)", 0.5),
-    "para_mean_ppm": ("Paramagnetic χ (ppm)", 0.002),
-    "dia_mean_ppm": ("Diamagnetic χ (ppm)", 0.002),
-    "chi_contrast_ppm": ("χ contrast (ppm)", 0.002),
-}
-# Medians are in effects.tsv only, since they mostly repeat the means.
-REPORTED = {name: title for name, (title, _) in _PLOTTED.items()} | {
-    "r2star_contrast_per_s": "R2* contrast (1/s)",
-    "para_contrast_ppm": "Paramagnetic contrast (ppm)",
-    "dia_contrast_ppm": "Diamagnetic contrast (ppm)",
-    VOLUME: "Volume (mm³)",
-    COUNT: "Number",
-}
+# Where a product's own title is too long for a tab.
+_SHORT_TITLES = {"chi": "χ", "paramagnetic": "Paramagnetic χ", "diamagnetic": "Diamagnetic χ"}
+# The least spread that counts, by units. Each is about this share of a nucleus's value, which
+# stands in for it in other units.
+_LEAST_SPREADS, _LEAST_SHARE = {"ppm": 0.002, "1/s": 0.5}, 0.02
 
 
 class Dots:
@@ -79,6 +68,23 @@ class GroupData:
     @cached_property
     def dots(self) -> dict[tuple[str, str], Dots]:
         return {key: Dots(own.entries, self.grouping) for key, own in self.atlases.items()}
+
+    @cached_property
+    def titles(self) -> dict[str, str]:
+        """Of the reported measures. Medians are in effects.tsv only: they mostly repeat means."""
+        titles: dict[str, str] = {}
+        for statistic, word in (("mean", ""), ("contrast", " contrast")):
+            for own in tabulated_products(self.quality):
+                title = f"{_SHORT_TITLES.get(own.name, own.title)}{word} ({own.units})"
+                is_taken = title in titles.values()
+                titles[own.column_of(statistic)] = f"{title}, {own.name}" if is_taken else title
+        return titles | {VOLUME: "Volume (mm³)", COUNT: "Number"}
+
+    @cached_property
+    def plotted(self) -> dict[str, str]:
+        """The measures whose values are plotted too, with their units."""
+        means = {own.column_of("mean"): own.units for own in tabulated_products(self.quality)}
+        return means | {CHI.column_of("contrast"): CHI.units}
 
     def heading(self, what: str, method: str) -> str:
         """The method is named only where there are several."""
@@ -127,9 +133,11 @@ def quality_strips(study: GroupData) -> Iterator[Strips]:
 def region_strips(study: GroupData) -> Iterator[Strips]:
     for (method, atlas), regional in study.atlases.items():
         dots = study.dots[method, atlas]
-        for measure in filter(regional.values.__contains__, _PLOTTED):
-            title, least_spread = _PLOTTED[measure]
-            means = dots.nesting.finite_means(regional.values[measure]).T.tolist()
+        for measure in filter(regional.values.__contains__, study.plotted):
+            title, of_scans = study.titles[measure], regional.values[measure]
+            typical = float(np.nanmean(np.abs(of_scans)))
+            least_spread = _LEAST_SPREADS.get(study.plotted[measure], _LEAST_SHARE * typical)
+            means = dots.nesting.finite_means(of_scans).T.tolist()
             strips = [
                 Strip(region.name, values, least_spread)
                 for region, own in zip(regional.regions, means, strict=True)
@@ -166,24 +174,22 @@ def scatter_panels(
         chosen = {colour: np.isin(names, list(own)) for colour, own in members.items()}
         chosen = chosen or {COLOURS[0]: np.ones(len(names), bool)}
         tabs = {}
-        for measure in filter(regional.values.__contains__, _PLOTTED):
+        for measure in filter(regional.values.__contains__, study.plotted):
             means = dots.nesting.finite_means(regional.values[measure]).T
             by_region = {
                 region.name: values
                 for region, values in zip(regional.regions, means, strict=True)
                 if region.hemisphere in (None, "both")
             }
-            tabs[REPORTED[measure]] = plot_scatters(by_region, against, names, chosen, links)
+            tabs[study.titles[measure]] = plot_scatters(by_region, against, names, chosen, links)
         yield Panel(study.atlas_heading(atlas, method), tabs)
 
 
-def forest_panels(model: Model) -> Iterator[Panel]:
+def forest_panels(model: Model, titles: Mapping[str, str]) -> Iterator[Panel]:
     """One for each term, with a tab for each measure."""
-    rows = defaultdict[tuple[str, str], list[dict[str, Any]]](list)
-    for row in model.rows:
-        rows[row["term"], row["measure"]].append(row)
+    rows = grouped(model.rows, lambda row: (row["term"], row["measure"]))
     for coefficient in model.design.coefficients:
-        by_title = {title: rows[coefficient.term, measure] for measure, title in REPORTED.items()}
+        by_title = {title: rows.get((coefficient.term, name), []) for name, title in titles.items()}
         tabs = {t: plot_forest(own) for t, own in by_title.items() if any("p" in r for r in own)}
         yield Panel(_meaning(coefficient), tabs)
 

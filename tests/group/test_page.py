@@ -1,15 +1,19 @@
+from dataclasses import replace
+from importlib.resources import files
 from urllib.parse import unquote
 from xml.etree.ElementTree import fromstring
 
 import numpy as np
 import pytest
 
-from qsmprep.group.effect_plots import plot_forest
+from qsmprep.core.products import Product
+from qsmprep.group.cohort import load_runs
+from qsmprep.group.effect_plots import interval_text, plot_forest
 from qsmprep.group.level import run_group
 from qsmprep.group.strips import Strip
 from qsmprep.reports.subject import write_subject_report
 from tests.support.browser import open_page
-from tests.support.cohort import add_acquisition, simulate_tables
+from tests.support.cohort import add_acquisition, group_table, simulate_tables
 from tests.support.inspection import record
 
 ONES = np.ones((4, 5, 6))
@@ -88,3 +92,58 @@ def test_a_forest_plot_puts_each_interval_where_its_axis_says():
         effect.find("line").get("x2"),
     )
     assert drawn == (ticks["0.005"], ticks["0.01"], ticks["0.02"])
+
+
+def add_products(out, *products):
+    for run in load_runs(out):
+        made = run.record.products | {product.name: product for product in products}
+        replace(run.record, products=made).write(out)
+
+
+def test_products_that_only_the_records_know_are_plotted_and_reported(tmp_path):
+    iron = Product("iron", "<Iron>", "map", "mg/kg", "")
+    twin = replace(iron, name="twin")
+    measures = ("chi_mean_ppm", "iron_mean_mg_per_kg", "twin_mean_mg_per_kg")
+    out = simulate_tables(tmp_path, 20, measures=measures)
+    add_products(out, iron, twin)
+    run_group(tmp_path, out, model="group + age")
+
+    page = open_page(out / "group.html", tmp_path, probe="all('label').map(l => l.innerText)")
+    assert "group[patient]\tnucleus-0\t<Iron> (mg/kg)\t0.0" in page["text"]
+    for title in ("χ (ppm)", "<Iron> (mg/kg)", "<Iron> (mg/kg), twin"):
+        assert page["probe"].count(title) == 4  # two terms' forests, the strips and the scatters
+
+
+def test_what_is_made_from_separated_sources_is_marked_when_two_ways_are_pooled(tmp_path):
+    out = tmp_path / "out"
+    for n, model in enumerate(["R2*", *["R2'"] * 4]):
+        cells = dict.fromkeys(["chi_mean_ppm", "iron_mean_ppm", "para_x_mean_ppm"], n**2 / 100)
+        add_acquisition(out, {"sub": str(n)}, [("RN", cells)], snr=30 + n, separation=model)
+    iron = Product("iron", "Iron", "map", "ppm", "", made_from=("paramagnetic", "chi"))
+    add_products(out, iron, Product("para_x", "X", "map", "ppm", "", made_from=("chi",)))
+    run_group(tmp_path, out, model="snr", reports=False)
+    marked = [row["measure"] for row in group_table(out, "effects") if "pools" in row["note"]]
+    assert marked == ["iron_mean_ppm"]
+
+
+def effect(estimate, half_width):
+    return {"estimate": estimate, "ci_low": estimate - half_width, "ci_high": estimate + half_width}
+
+
+def test_tiny_estimates_get_a_power_of_ten():
+    assert interval_text(effect(0.0123, 0.004)) == "0.0123 (0.0083 to 0.0163)"
+    assert interval_text(effect(-1.23e-6, 1.11e-6)) == "−1.23 (−2.34 to −0.12) × 10⁻⁶"
+
+
+def test_no_estimate_reaches_the_p_values(tmp_path):
+    row = {"name": "RN", "index": "1", "hemisphere": None, "p": 1e-9, "p_fdr": 1e-9}
+    effects = [effect(-8.88 * 10.0**n, 10.0 ** (n - k)) for n in range(-12, 13) for k in range(6)]
+    plots = "".join(plot_forest([row | own]) for own in effects)
+    style = (files("qsmprep.reports") / "templates/style.css").read_text()
+    html = f'<!doctype html><meta charset="utf-8"><style>{style}</style><body>{plots}</body>'
+    (tmp_path / "forests.html").write_text(html)
+    probe = """all('svg').map(svg => [...svg.querySelectorAll('text')].slice(-2).map(
+        text => text.getBBox())).map(([own, p]) => p.x - own.x - own.width)"""
+    gaps = open_page(tmp_path / "forests.html", tmp_path, probe=probe)["probe"]
+    assert len(gaps) == len(effects)
+    assert min(gaps) > 0
