@@ -1,7 +1,6 @@
 """A map as classic MR images, which every viewer and archive takes."""
 
 import hashlib
-import unicodedata
 from copy import deepcopy
 from dataclasses import dataclass
 from io import BytesIO
@@ -17,7 +16,7 @@ from pydicom.valuerep import format_number_as_ds
 from qsmprep import __version__
 from qsmprep.dicom.elements import read_dataset
 from qsmprep.dicom.headers import Slice
-from qsmprep.dicom.maps import Contrast, Map
+from qsmprep.dicom.maps import Contrast, Map, in_ascii
 
 _LARGEST_CODE = 32_767
 # Present even when empty, as the standard demands.
@@ -124,7 +123,7 @@ def _describe(dataset: Dataset, one: Map, source: Slice) -> None:
         for caution in one.cautions
     ]
     comments = [*warnings[: one.do_not_use], _RESEARCH_ONLY, *warnings[one.do_not_use :]]
-    dataset.ImageComments = _ascii(" ".join([*comments, f"Values in {contrast.units}."]))[:10_000]
+    dataset.ImageComments = in_ascii(" ".join([*comments, f"Values in {contrast.units}."]))[:10_000]
     dataset.BurnedInAnnotation = "NO"
     dataset.ScanningSequence, dataset.SequenceVariant = "GR", "NONE"
     dataset.RepetitionTime = _decimals(header.repetition_ms) if header.repetition_ms else None
@@ -169,10 +168,3 @@ def _uid(*seed: object) -> str:
 
 def _decimals(*numbers: float) -> list[str]:
     return [format_number_as_ds(float(number)) for number in numbers]
-
-
-def _ascii(text: str) -> str:
-    """The study's character set is kept, and all of them hold ASCII."""
-    spelled = {"×": "x", "−": "-", "–": "-", "χ": "chi", "π": "pi", "±": "+/-", "°": " degrees"}
-    plain = unicodedata.normalize("NFKD", text.translate(str.maketrans(spelled)))
-    return plain.encode("ascii", "replace").decode()

@@ -1,5 +1,6 @@
 """The maps of an acquisition that go to DICOM, each with its units, window and verdict."""
 
+import unicodedata
 from dataclasses import dataclass
 from gzip import decompress
 
@@ -40,9 +41,10 @@ class Contrast:
     @classmethod
     def of(cls, product: Product) -> "Contrast":
         title, code = _RELEASED.get(product.name, (product.title, product.name.upper()[:16]))
-        units = _UNITS.get(product.units, (product.units, product.units, 1, 0.0))
+        own = in_ascii(product.units)
+        units = _UNITS.get(own, (own, own, 1, 0.0))
         low, high = sorted(units[2] * end for end in product.window or (0, 0))
-        return cls(title, code, *units, (low, high) if product.window else None)
+        return cls(in_ascii(title), code, *units, (low, high) if product.window else None)
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,13 @@ class Map:
     @property
     def do_not_use(self) -> bool:
         return any(caution.do_not_use for caution in self.cautions)
+
+
+def in_ascii(text: str) -> str:
+    """The study's character set is kept, and all of them hold ASCII."""
+    spelled = {"×": "x", "−": "-", "–": "-", "χ": "chi", "π": "pi", "±": "+/-", "°": " degrees"}
+    plain = unicodedata.normalize("NFKD", text).translate(str.maketrans(spelled | {"μ": "u"}))
+    return plain.encode("ascii", "replace").decode()
 
 
 def read_maps(run: Run) -> list[Map]:

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
@@ -11,6 +12,8 @@ import pytest
 from benchmarks.dicom_checks import archived_uids, conformance_errors, round_trip
 from benchmarks.dicom_scanner import AXIAL, OBLIQUE, SAGITTAL, Exam
 from qsmprep.core.findings import Finding
+from qsmprep.derivatives.record import record_path
+from qsmprep.derivatives.records import read_record
 from qsmprep.files.digests import file_digest
 from tests.dicom.support import TIMES_MS, command, require_tool, scans, signal, snapshot
 from tests.support.datasets import small_head
@@ -238,3 +241,18 @@ def test_what_is_refused(one_scan):
     changed.write_bytes(changed.read_bytes() + b"\0")
     assert "has changed since it was made" in export(one_scan, status=1)
     assert [path.name for path in (one_scan / "export").iterdir()] == [f"{STEM}_R2starmap"]
+
+
+def test_an_added_maps_words_survive_any_character_set(tmp_path):
+    exam = Exam(tmp_path / "dicom")
+    exam.gradient_echo(4, signal(2), TWO_MS, SpecificCharacterSet="ISO_IR 100")
+    make_outputs(tmp_path)
+    made = read_record(record_path(tmp_path / "out", STEM))
+    size = replace(made.products["chi"], name="size", title="Absolute χ", units="µm²")
+    images = {path: replace(image, product="size") for path, image in made.images.items()}
+    images = {path: own for path, own in images.items() if path.endswith("Chimap.nii.gz")}
+    replace(made, images=images, products={"size": size}).write(tmp_path / "out")
+    export(tmp_path)
+    file = first_file(tmp_path)
+    assert file.SeriesDescription == "Absolute chi RESEARCH ONLY"
+    assert file.DerivationDescription.startswith("Absolute chi in um2,")
