@@ -10,7 +10,8 @@ import argparse
 from collections.abc import Iterator
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import nibabel as nib
 import numpy as np
@@ -22,11 +23,10 @@ from benchmarks.study_tables import largest_shifts, made
 from benchmarks.tables import table
 from qsmprep.bids.discovery import find_acquisitions
 from qsmprep.core.contrasts.relaxometry import fit_r2star
-from qsmprep.core.inversion.constants import CONSTANTS
-from qsmprep.core.inversion.weak_harmonic import Settings, invert
+from qsmprep.core.inversion import weak_harmonic
+from qsmprep.core.inversion.constants import CONSTANTS, Constants
 from qsmprep.core.types import Mask, Volume
 from qsmprep.files.geometry import Geometry
-from qsmprep.methods.rows import full_parameters
 from qsmprep.methods.steps import run_step
 from qsmprep.scans.masks import find_mask
 from qsmprep.scans.reading import read_scan
@@ -48,9 +48,10 @@ class Problem(NamedTuple):
     weights: Volume
     r2star: Volume | None = None
 
-    def solved(self, settings: Settings, r2star_edges: bool) -> np.ndarray:
-        r2star = self.r2star if r2star_edges else None
-        chi = invert(self.field, self.mask, self.geometry.grid, self.weights, r2star, settings)
+    def solved(self, constants: Constants, parameters: dict[str, Any]) -> np.ndarray:
+        data = self.field, self.mask, self.geometry.grid, self.weights
+        with patch.object(weak_harmonic, "CONSTANTS", constants):
+            chi = weak_harmonic.weak_harmonic(*data, r2star=self.r2star, **parameters)
         return self.geometry.to_stored(chi.values)
 
 
@@ -76,16 +77,13 @@ def problem_in_vivo(folder: Path) -> Problem:
     return Problem(geometry, field, mask > 0, magnitude)
 
 
-def variants() -> Iterator[tuple[str, Settings, bool]]:
-    defaults = full_parameters("weak-harmonic", {})
-    usual = Settings(defaults["smoothing"], 1.0, defaults["iterations"], defaults["tolerance_ppm"])
-    yield "None", usual, True
+def variants() -> Iterator[tuple[str, Constants, dict[str, Any]]]:
+    yield "None", CONSTANTS, {}
     for name, value in asdict(CONSTANTS).items():
         for changed in (value / 2, value * 2):
-            constants = replace(CONSTANTS, **{name: changed})
-            yield f"`{name}` {changed:g}", replace(usual, constants=constants), True
-    yield "No edges from R2\\*", usual, False
-    yield "40 iterations", replace(usual, iterations=40, tolerance_ppm=0), True
+            yield f"`{name}` {changed:g}", replace(CONSTANTS, **{name: changed}), {}
+    yield "No edges from R2\\*", CONSTANTS, {"r2star_edges": False}
+    yield "40 iterations", CONSTANTS, {"iterations": 40, "tolerance_ppm": 0}
 
 
 def rows(heads: Path, source: Path) -> Iterator[tuple[str, ...]]:

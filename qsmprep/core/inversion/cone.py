@@ -23,9 +23,8 @@ class Cone:
         if len(self._samples) < _FEWEST_SAMPLES <= len(on_cone):
             # Thick slices do not reach so far, and a small box has few samples anywhere.
             distance = np.abs(np.log(ratio))
-            self._samples = on_cone[
-                distance <= max(np.quantile(distance, 0.25), np.log(_HALF_BAND))
-            ]
+            reach = max(np.quantile(distance, 0.25), np.log(_HALF_BAND))
+            self._samples = on_cone[distance <= reach]
         # The first and last planes hold both k and −k.
         plane = self._samples % dipole.shape[2]
         self._counts = np.where((plane == 0) | (plane == dipole.shape[2] - 1), 0.5, 1)

@@ -59,12 +59,10 @@ class Differences:
 
     def responses(self, shape: Shape) -> tuple[Spectrum, ...]:
         """What ``forward`` multiplies a half spectrum by, for each axis."""
-        axes = zip(
-            fft.frequencies(shape, self._grid), self._grid.voxel_mm, self._scales, strict=True
-        )
+        axes = fft.frequencies(shape, self._grid)
         return tuple(
             (scale * np.expm1(2j * np.pi * size * k.astype(np.float64))).astype(np.complex64)
-            for k, size, scale in axes
+            for k, size, scale in zip(axes, self._grid.voxel_mm, self._scales, strict=True)
         )
 
     def _apply(

@@ -32,7 +32,7 @@ from qsmprep.core.inversion.splitting import SquaredTerm
 from qsmprep.core.masking.brightness import combined_magnitude
 from qsmprep.core.numerics import fft
 from qsmprep.core.numerics.components import fill_holes, large_components
-from qsmprep.core.numerics.morphology import dilate, erode
+from qsmprep.core.numerics.morphology import VOXELS, dilate, erode
 from qsmprep.core.phase.wrapped import wrapping_rate
 from qsmprep.core.physics import laplacian_kernel
 from qsmprep.core.poisson import inverse_laplacian_kernel
@@ -43,7 +43,7 @@ from qsmprep.errors import InputError
 _WEIGHT_PER_NOISE = 0.15
 _LEAST_NOISE_PPM = 1e-4  # a simulation without noise still needs its regularisation
 _SMALLEST_PIECE = 1e-3  # of the largest; a speck's field is all background
-_VOXELS, _SURFACE_VOXELS = Grid((1.0, 1.0, 1.0)), 2.0
+_SURFACE_VOXELS = 2.0
 _HARMONIC_PENALTY = 0.3
 _PINNED_ITERATIONS = 24  # a step's; by then the model is GMPχ to within 1% of the residual
 # The misfit counts MLh times the square of a length, and a long one holds it at 0. One echo still
@@ -123,11 +123,11 @@ def differential(
         regularisation = _WEIGHT_PER_NOISE * _noise_ppm(problem)
     problem = _integrated(problem)
     one_echo = len(echoes.times_s) == 1
-    edged = problem.mask if surface_edges else erode(problem.mask, _VOXELS, _SURFACE_VOXELS)
+    edged = problem.mask if surface_edges else erode(problem.mask, VOXELS, _SURFACE_VOXELS)
     smooth = smooth_pairs(magnitude, problem, edge_fraction, edged)
     if surface_edges:
         # Pχ within M also depends on the layer around it, which can thus take up those errors.
-        smooth &= same_side(problem.mask) & same_side(dilate(problem.mask, _VOXELS, 1.0))
+        smooth &= same_side(problem.mask) & same_side(dilate(problem.mask, VOXELS, 1.0))
     if free_background:
         stiff_mm = _ONE_ECHO_STIFF_MM if one_echo else _STIFF_MM
         solver, iterations = _Solver(problem, smooth, regularisation, stiff_mm), ITERATIONS_PER_STEP
@@ -153,7 +153,7 @@ def source_kernel(shape: Shape, grid: Grid) -> Volume:
 def _signal_interior(magnitude: Volume, mask: Mask, threshold: float, percentile: float) -> Mask:
     """The voxels whose whole Laplacian stencil has signal."""
     maximum = np.percentile(magnitude[mask], percentile) if mask.any() else 0
-    return erode(mask & (magnitude > threshold * maximum), _VOXELS, 1.0)
+    return erode(mask & (magnitude > threshold * maximum), VOXELS, 1.0)
 
 
 def _noise_ppm(laplacian: Problem) -> float:

@@ -1,4 +1,4 @@
-"""The voxel-wise halves of ADMM, from which TGV, MEDI and the differential solve are built.
+"""The voxel-wise halves of ADMM, from which the iterative inversions are built.
 
 Each term of an objective is split off with one stored volume: the sum of its auxiliary variable
 and its scaled multiplier, from which both follow. ``advance`` takes the term's argument at the
@@ -29,17 +29,23 @@ def _advance_absolute(
 
 
 @kernel
-def _advance_squared(
-    start: int, stop: int, value: Volume, state: Volume, goal: Volume, pull: Volume
+def advance_squared(
+    start: int,
+    stop: int,
+    state: Volume,
+    model: Volume,
+    goal: Volume,
+    pull: Volume,
+    relaxation: np.float32,
 ) -> None:
-    for plane in range(start, stop):
-        values, states = value[plane].ravel(), state[plane].ravel()
-        goals, pulls = goal[plane].ravel(), pull[plane].ravel()
-        for index in range(values.size):
-            old = states[index]
-            new = old + _RELAXATION * (values[index] - old - pulls[index] * (goals[index] - old))
-            states[index] = new
-            values[index] = new + np.float32(2) * pulls[index] * (goals[index] - new)
+    """Step a flat split that moves ``pull`` of the way to ``goal``; ``model`` gets its target."""
+    state, model = state[start:stop], model[start:stop]
+    goal, pull = goal[start:stop], pull[start:stop]
+    for index in range(state.size):
+        value = state[index]
+        value += relaxation * (model[index] - value - pull[index] * (goal[index] - value))
+        state[index] = value
+        model[index] = value + np.float32(2) * pull[index] * (goal[index] - value)
 
 
 class AbsoluteTerm:
@@ -67,7 +73,8 @@ class SquaredTerm:
         self._pull /= self._pull + self._penalty
 
     def advance(self, value: Volume) -> Volume:
-        over_slabs(_advance_squared, len(value), value, self._state, self.goal, self._pull)
+        volumes = self._state, value, self.goal, self._pull
+        over_slabs(advance_squared, value.size, *map(np.ravel, volumes), _RELAXATION)
         return value
 
 

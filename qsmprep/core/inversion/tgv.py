@@ -135,12 +135,8 @@ def _solve(
     for i in range(start, stop):
         for j in range(dipole.shape[1]):
             for k in range(dipole.shape[2]):
-                d0, d1, d2, kernel_here = (
-                    first_axis[i],
-                    second_axis[j],
-                    third_axis[k],
-                    dipole[i, j, k],
-                )
+                d0, d1, d2 = first_axis[i], second_axis[j], third_axis[k]
+                kernel_here = dipole[i, j, k]
                 r0, r1, r2 = spectra[2, i, j, k], spectra[3, i, j, k], spectra[4, i, j, k]
                 squared = (d0 * d0.conjugate() + d1 * d1.conjugate() + d2 * d2.conjugate()).real
                 along = d0.conjugate() * r0 + d1.conjugate() * r1 + d2.conjugate() * r2

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from qsmprep.core.inversion.cone import Cone
 from qsmprep.core.inversion.constants import Constants, coarseness
+from qsmprep.core.inversion.splitting import advance_squared
 from qsmprep.core.numerics import fft
 from qsmprep.core.numerics.kernels import kernel
 from qsmprep.core.numerics.threads import over_slabs
@@ -55,26 +56,6 @@ def _solve(
 
 
 @kernel
-def _advance_split(
-    start: int,
-    stop: int,
-    state: Volume,
-    model: Volume,
-    wanted: Volume,
-    share: Volume,
-    relaxation: np.float32,
-) -> None:
-    """Step a split that moves ``share`` of the way to ``wanted``; ``model`` becomes its target."""
-    state, model = state[start:stop], model[start:stop]
-    wanted, share = wanted[start:stop], share[start:stop]
-    for index in range(state.size):
-        value = state[index]
-        value += relaxation * (model[index] - value - share[index] * (wanted[index] - value))
-        state[index] = value
-        model[index] = value + _TWO * share[index] * (wanted[index] - value)
-
-
-@kernel
 def _advance_row(
     state: Volume, costs: Volume, ahead: Volume, here: Volume, scale: float, relaxation: float
 ) -> None:
@@ -98,12 +79,10 @@ def _advance_gradient(
     for i in range(start, stop):
         for j in range(rows):
             here, last = chi[i, j], columns - 1
-            for axis, ahead in enumerate(
-                (chi[(i + 1) % planes, j], chi[i, (j + 1) % rows], here[1:])
-            ):
-                _advance_row(
-                    state[axis, i, j], costs[axis, i, j], ahead, here, scale[axis], relaxation
-                )
+            neighbours = chi[(i + 1) % planes, j], chi[i, (j + 1) % rows], here[1:]
+            for axis, ahead in enumerate(neighbours):
+                own, cost = state[axis, i, j], costs[axis, i, j]
+                _advance_row(own, cost, ahead, here, scale[axis], relaxation)
             # The step around the end of a row lies in the margin, and is free.
             around = (here[0] - here[last]) * scale[2]
             state[2, i, j, last] += relaxation * (around - state[2, i, j, last])
@@ -195,7 +174,7 @@ class Solver:
         for spectrum, volume in zip(self._spectra, self._volumes, strict=True):
             fft.inverse(spectrum, chi.shape, volume)
         sample = chi.ravel()[sampled]
-        over_slabs(_advance_split, chi.size, *map(np.ravel, self._split), relaxation)
+        over_slabs(advance_squared, chi.size, *map(np.ravel, self._split), relaxation)
         # The gradient is held in units of the shrinkage, so that a step's cost is its threshold.
         to_units = 1 / (_SHRINKAGE_PPM_PER_MM * self._voxel_mm)
         from_units = _SHRINKAGE_PPM_PER_MM / self._voxel_mm

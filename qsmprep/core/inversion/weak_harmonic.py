@@ -1,6 +1,5 @@
 """The default inversion: a piecewise smooth map, and a linear estimate from what it leaves."""
 
-from dataclasses import dataclass
 from functools import partial
 from math import prod
 from typing import Annotated, Any
@@ -9,7 +8,7 @@ import numpy as np
 
 from qsmprep.core.findings import Finding
 from qsmprep.core.inversion.coil_field import CoilField
-from qsmprep.core.inversion.constants import CONSTANTS, Constants
+from qsmprep.core.inversion.constants import CONSTANTS
 from qsmprep.core.inversion.edge_costs import EdgeCosts
 from qsmprep.core.inversion.texture import gaussian, texture_filter
 from qsmprep.core.inversion.variation_admm import Solver
@@ -67,37 +66,15 @@ def weak_harmonic(
         The solver stops once an iteration changes the piecewise smooth part by less than this,
         as a root mean square. With 0 it runs all ``iterations``.
     """
-    settings = Settings(smoothing, 1.0 if texture is None else texture, iterations, tolerance_ppm)
+    inversion = _Inversion(field, mask, grid)
     given = magnitude if weights is None else weights
-    return invert(field, mask, grid, given, r2star if r2star_edges else None, settings)
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The step's parameters, and the constants that only a benchmark changes."""
-
-    smoothing: float
-    texture: float
-    iterations: int
-    tolerance_ppm: float
-    constants: Constants = CONSTANTS
-
-
-def invert(
-    field: Volume,
-    mask: Mask,
-    grid: Grid,
-    weights: Volume | None,
-    r2star: Volume | None,
-    settings: Settings,
-) -> Estimate:
-    inversion = _Inversion(field, mask, grid, settings)
-    chi, modelled = inversion.piecewise_smooth(weights, r2star)
-    chi += inversion.linear(chi, modelled)
+    guide = r2star if r2star_edges else None
+    chi, modelled = inversion.piecewise_smooth(given, guide, smoothing, iterations, tolerance_ppm)
+    chi += inversion.linear(chi, modelled, 1.0 if texture is None else texture)
     found, findings = inversion.found, []
-    if settings.tolerance_ppm and not found["converged"]:
+    if tolerance_ppm and not found["converged"]:
         warning = (
-            f"The inversion had not converged after {settings.iterations} iterations, so strong "
+            f"The inversion had not converged after {iterations} iterations, so strong "
             "sources may be too weak and cast shadows. Raise 'iterations' of the step "
             "weak-harmonic, and check that the mask holds no air or bone."
         )
@@ -108,10 +85,9 @@ def invert(
 class _Inversion:
     """A local field in its padded box, with what the two parts share."""
 
-    def __init__(self, field: Volume, mask: Mask, grid: Grid, settings: Settings) -> None:
+    def __init__(self, field: Volume, mask: Mask, grid: Grid) -> None:
         self.found: dict[str, Any] = {}
-        self._grid, self._settings = grid, settings
-        self._constants = settings.constants.for_voxels(grid)
+        self._grid, self._constants = grid, CONSTANTS.for_voxels(grid)
         self._box = box = fft.Box.around(mask, grid, _MARGIN_MM, tight=True)
         self._inside = box.crop(mask)
         self._outside, voxels = ~self._inside, np.flatnonzero(self._inside)
@@ -125,10 +101,15 @@ class _Inversion:
         self.found["coil_field_ppm"] = self._coil.spread_ppm
 
     def piecewise_smooth(
-        self, weights: Volume | None, r2star: Volume | None
+        self,
+        weights: Volume | None,
+        r2star: Volume | None,
+        smoothing: float,
+        iterations: int,
+        tolerance_ppm: float,
     ) -> tuple[Spectrum, Spectrum]:
         """The spectra of that part, and of the field as it was modelled."""
-        settings, constants, shape = self._settings, self._constants, self._box.shape
+        constants, shape = self._constants, self._box.shape
         relative = self._relative(weights)
         self._trust = np.square(relative)
         self._trust /= self._trust + np.float32(constants.doubtful_weight**2)
@@ -149,14 +130,14 @@ class _Inversion:
             )
 
         before, change_ppm = np.zeros(len(self._sample), np.float32), np.inf
-        for iteration in range(settings.iterations):
+        for iteration in range(iterations):
             if iteration in _REWEIGHTED_AT:
                 variance = solver.error_power() / self._count
                 error = max(variance * prod(self._grid.voxel_mm), _LEAST_ERROR_PPM2_MM3)
-                weight = settings.smoothing * constants.variation_weight * error**0.5
+                weight = smoothing * constants.variation_weight * error**0.5
             chi, modelled = solver.solve(weight)
-            converged = iteration >= _FIRST_TESTED and change_ppm < settings.tolerance_ppm
-            if converged or iteration == settings.iterations - 1:
+            converged = iteration >= _FIRST_TESTED and change_ppm < tolerance_ppm
+            if converged or iteration == iterations - 1:
                 break
             if iteration in _REWEIGHTED_AT:
                 costs.update(fft.inverse(fft.filtered(chi, blur), shape))
@@ -172,7 +153,7 @@ class _Inversion:
         }
         return chi, modelled
 
-    def linear(self, chi: Spectrum, modelled: Spectrum) -> Spectrum:
+    def linear(self, chi: Spectrum, modelled: Spectrum, texture: float) -> Spectrum:
         """The spectrum of that part. It overwrites the field, and the modelled one."""
         residual, shape = self._field, self._box.shape
         # Doubtful voxels take the modelled field, which continues that around them.
@@ -187,7 +168,7 @@ class _Inversion:
         np.copyto(residual, 0, where=self._outside)
         self._coil.subtract_from(residual)
         response = texture_filter(self._dipole, self._squared_per_mm2, self._constants)
-        response *= np.float32(self._settings.texture)
+        response *= np.float32(texture)
         return fft.filtered(fft.forward(residual, modelled), response, modelled)
 
     def as_map(self, chi: Spectrum) -> Volume:
