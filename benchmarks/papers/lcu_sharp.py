@@ -82,7 +82,7 @@ def _local_field(data: dict, form: str, same: dict) -> Estimate:
 
 def _unwrapped(data: dict) -> dict:
     echoes = data["echoes"]
-    phase = unwrap_best_path(echoes.phase[0], data["mask"], data["grid"], echoes.magnitude[0])
+    phase = unwrap_best_path(echoes.phase[0], data["mask"], echoes.magnitude[0])
     return data | {"field": phase / np.float32(echoes.radians_per_ppm[0])}
 
 

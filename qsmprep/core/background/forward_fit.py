@@ -89,7 +89,7 @@ def forward_fit(
     trend = Trend(kept, grid, degree, readout)
     found: dict[str, Any] = {}
     if len(echoes.times_s) > 2:
-        echoes, found["even_less_odd_rad"] = _align_even_echoes(echoes, kept, grid, trend)
+        echoes, found["even_less_odd_rad"] = _align_even_echoes(echoes, kept, trend)
     total = fit_field(echoes, kept, grid)
     if labels is None:
         bodies = bodies_around(solid, grid, separate_cavities)
@@ -163,9 +163,7 @@ def _locate_ends(
     return (ends.width_mm * np.exp(best.x)).tolist()
 
 
-def _align_even_echoes(
-    echoes: Echoes, mask: Mask, grid: Grid, trend: Trend
-) -> tuple[Echoes, dict[str, float]]:
+def _align_even_echoes(echoes: Echoes, mask: Mask, trend: Trend) -> tuple[Echoes, dict[str, float]]:
     """Fit and remove the phase by which even echoes differ from odd ones.
 
     It shows in how far the second echo lies from the line between the first and the third. With
@@ -174,9 +172,9 @@ def _align_even_echoes(
     first, second, third = echoes.phase[:3]
     before, after = np.diff(echoes.times_s[:3]).tolist()
     magnitude = echoes.magnitude[2]
-    delta_phase = unwrap_best_path(wrap(second - first), mask, grid, magnitude)
+    delta_phase = unwrap_best_path(wrap(second - first), mask, magnitude)
     bend = wrap(delta_phase * (after / before) - (third - second))
-    bend = unwrap_best_path(bend, mask, grid, magnitude)
+    bend = unwrap_best_path(bend, mask, magnitude)
     terms, _ = trend.fit(bend[mask] / (1 + after / before), magnitude[mask])
     phase, excess = echoes.phase.copy(), trend.values(terms)
     for even in phase[1::2]:

@@ -42,7 +42,7 @@ def restore_first_echo(
     """Add the first echo's phase, less each coil's smooth offset, to all echoes in place."""
     tissue = tissue_in(echoes.magnitude[0], share=FAINT)
     first_s, second_s = echoes.times_s[:2]
-    expected = unwrap_best_path(echoes.phase[1], tissue, grid, echoes.magnitude[1])
+    expected = unwrap_best_path(echoes.phase[1], tissue, echoes.magnitude[1])
     expected *= np.float32(first_s / (second_s - first_s))
 
     smoother = Lattice(centres_mm(tissue.shape, grid.voxel_mm), _COIL_SMOOTHING_MM)

@@ -30,9 +30,7 @@ def weigh_echoes(echoes: Echoes, grid: Grid, weights: NDArray[np.float64]) -> No
     magnitude = echoes.magnitude[first + 1]
     level = signal_level(magnitude)
     tissue = (magnitude > FAINT * level) & echoes.magnitude.all(axis=0)
-    advance = unwrap_best_path(
-        echoes.phase[first + 1] - echoes.phase[first], tissue, grid, magnitude
-    )
+    advance = unwrap_best_path(echoes.phase[first + 1] - echoes.phase[first], tissue, magnitude)
     reach = (times_s - times_s[first]) / (times_s[first + 1] - times_s[first])
     intercept, precision = np.zeros((2, *tissue.shape), np.float32)
 

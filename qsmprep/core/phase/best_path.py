@@ -9,7 +9,7 @@ from qsmprep.core.numerics.kernels import kernel
 from qsmprep.core.numerics.sampling import thinning
 from qsmprep.core.numerics.threads import over_slabs
 from qsmprep.core.phase.wrapped import TURN
-from qsmprep.core.types import Grid, Mask, Volume
+from qsmprep.core.types import Mask, Volume
 
 # Steps are ranked in this many classes of cost; class 0 is the safest.
 _CLASSES = 64
@@ -56,11 +56,8 @@ def _rate_steps(
 ) -> None:
     """The class of the step from each voxel to the next along one axis."""
     here, there = phase[start:stop], phase[start + stride : stop + stride]
-    own, other, out = (
-        quality[start:stop],
-        quality[start + stride : stop + stride],
-        costs[start:stop],
-    )
+    own, other = quality[start:stop], quality[start + stride : stop + stride]
+    out = costs[start:stop]
     for index in range(here.size):
         worse = own[index] if own[index] < other[index] else other[index]
         margin = np.float32(1) - _step_size(here[index], there[index])
@@ -144,9 +141,7 @@ def _grow(
                 phase[order[index]] -= offset
 
 
-def unwrap_best_path(
-    phase: Volume, mask: Mask, grid: Grid, magnitude: Volume | None = None
-) -> Volume:
+def unwrap_best_path(phase: Volume, mask: Mask, magnitude: Volume | None = None) -> Volume:
     """Add whole turns to each voxel so that the phase is continuous; 0 outside the mask.
 
     The phase is carried along a maximum spanning tree, so doubtful voxels come last and their
@@ -154,7 +149,7 @@ def unwrap_best_path(
     the steepest step at either end, and with low magnitude, and steps wait in a bucket queue, so
     time is linear in the voxels (Dymerska et al. 2021). Each separate piece of the mask gets the
     multiple of 2π that brings its mean nearest to 0. A wrap is lost at half a turn per voxel of
-    any size, so the result does not depend on ``grid``.
+    any size, so the voxels' size plays no part.
     """
     return follow_best_path(phase, mask, magnitude)[0]
 

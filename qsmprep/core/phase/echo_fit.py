@@ -10,9 +10,9 @@ from qsmprep.core.numerics.boxes import extent
 from qsmprep.core.numerics.sampling import thinning
 from qsmprep.core.numerics.smoothing import Lattice, centres_mm
 from qsmprep.core.phase.best_path import follow_best_path
-from qsmprep.core.phase.echo_combination import unwrap_laplacian
 from qsmprep.core.phase.echo_lines import Lines, fit_lines
 from qsmprep.core.phase.gaps import fill_gaps, steepest_step
+from qsmprep.core.phase.laplacian import unwrap_laplacian
 from qsmprep.core.phase.noise import noise_sd
 from qsmprep.core.phase.smooth_phase import smooth_phase
 from qsmprep.core.phase.wrapped import echoes_in, wrap
@@ -142,10 +142,8 @@ def _fix_intercepts(
     positions = centres_mm(mask.shape, grid.voxel_mm)
     trust = lines.misfit + np.float32(freedom)
     np.divide(lines.intercept_precision, trust, out=trust)
-    coil_phase, excess = (
-        smooth_phase(lines.intercept, trust, positions, smoothing_mm),
-        lines.intercept,
-    )
+    excess = lines.intercept
+    coil_phase = smooth_phase(lines.intercept, trust, positions, smoothing_mm)
 
     def unexplained(block: slice) -> list[Volume]:
         excess[block] = wrap(excess[block] - coil_phase[block])

@@ -42,7 +42,7 @@ def fit_lines(echoes: Echoes, mask: Mask, grid: Grid, noise: float) -> tuple[Lin
     """
     reference_echo = _reference_echo(echoes.times_s)
     delta_phase = unwrap_best_path(
-        echoes.phase[reference_echo] - echoes.phase[0], mask, grid, echoes.magnitude[reference_echo]
+        echoes.phase[reference_echo] - echoes.phase[0], mask, echoes.magnitude[reference_echo]
     )
     turns, odd_phase = _turns_and_odd_phase(echoes, delta_phase, reference_echo, mask, grid)
     lines = Lines(*(np.zeros(mask.shape, np.float32) for _ in Lines._fields))
@@ -98,7 +98,7 @@ def _turns_and_odd_phase(
     positions = centres_mm(mask.shape, grid.voxel_mm)
     sampled = [along[span] for along, span in zip(positions, some, strict=True)]
     trend = smooth_phase(off_line[probe_echo], weights[probe_echo], sampled, _ODD_SIGMA_MM)
-    trend = unwrap_best_path(trend, np.ones(trend.shape, bool), grid, weights[probe_echo] + 1e-3)
+    trend = unwrap_best_path(trend, np.ones(trend.shape, bool), weights[probe_echo] + 1e-3)
     trend -= np.median(trend[mask[some]])
     trend /= per_odd[probe_echo]
 

@@ -39,7 +39,7 @@ def test_each_piece_is_recovered_exactly_with_its_mean_nearest_zero(shape, seed,
     rng = np.random.default_rng(seed)
     truth, mask = steep_phase(shape, rng), random_mask(shape, rng, share)
     magnitude = (rng.random(shape) * (rng.random(shape) > 0.2)).astype(np.float32)
-    result = unwrap_best_path(wrapped(truth), mask, GRID, magnitude)
+    result = unwrap_best_path(wrapped(truth), mask, magnitude)
     pieces, count = ndimage.label(mask)
     means = np.r_[0, ndimage.mean(truth, pieces, range(1, count + 1))]
     expected = (truth - 2 * np.pi * np.rint(means / (2 * np.pi))[pieces]) * mask
@@ -52,10 +52,10 @@ def test_pure_noise_changes_by_whole_turns_and_alike_on_any_threads(shape, seed)
     phase, mask = wrapped(rng.uniform(-4, 4, shape)), random_mask(shape, rng, 0.8)
     phase.flags.writeable = mask.flags.writeable = False
     with limit_threads(1):
-        result = unwrap_best_path(phase, mask, GRID)
+        result = unwrap_best_path(phase, mask)
     assert np.abs(wrapped(result - phase)[mask]).max() < 1e-3
     with limit_threads(3):
-        np.testing.assert_array_equal(unwrap_best_path(phase, mask, GRID), result)
+        np.testing.assert_array_equal(unwrap_best_path(phase, mask), result)
 
 
 @pytest.mark.parametrize("with_magnitude", [True, False])
@@ -67,13 +67,13 @@ def test_the_path_goes_through_a_gap_in_a_wall_of_noise(with_magnitude):
     wall[:, 16:21, 16:21] = False
     phase = wrapped(np.where(wall, rng.uniform(-np.pi, np.pi, truth.shape), truth))
     magnitude = np.where(wall, 0.05, 1).astype(np.float32) if with_magnitude else None
-    error = (unwrap_best_path(phase, np.ones_like(wall), GRID, magnitude) - truth)[~wall]
+    error = (unwrap_best_path(phase, np.ones_like(wall), magnitude) - truth)[~wall]
     assert np.mean(np.abs(error - np.median(error)) > 1e-3) < 1e-3
 
 
 def test_an_empty_mask_is_refused():
     with pytest.raises(InputError, match="mask is empty"):
-        unwrap_best_path(np.zeros((4, 4, 4), np.float32), np.zeros((4, 4, 4), bool), GRID)
+        unwrap_best_path(np.zeros((4, 4, 4), np.float32), np.zeros((4, 4, 4), bool))
 
 
 @given(seeds)
@@ -100,7 +100,7 @@ def test_an_open_ended_fringe_line_tears_one_sheet_and_the_field_does_without(ax
     magnitude = np.tanh(np.hypot(first, second) / 3).astype(np.float32)
     smooth = 0.1 * steep_phase(shape, rng)
     phase, mask = wrapped(smooth + np.angle(winding)), np.ones(shape, bool)
-    result = unwrap_best_path(phase, mask, GRID, magnitude)
+    result = unwrap_best_path(phase, mask, magnitude)
     tears = sum((np.abs(np.diff(result, axis=along)) > np.pi).sum() for along in range(3))
     assert 0 < tears < 1.5 * 40**2
 
