@@ -1,6 +1,7 @@
 """Phase gives susceptibility only up to a constant; a reference region fixes it."""
 
 import numpy as np
+import scipy
 
 from qsmprep.core.masking.size import human_equivalent, size_factor
 from qsmprep.core.numerics.boxes import padded
@@ -43,15 +44,13 @@ def find_ventricles(
     least_depth_mm
         How far below the brain's surface they lie, in a brain of an adult's size.
     """
-    from scipy import ndimage
-
     grid = human_equivalent(grid, size_factor(mask, grid))
     # Smoothing quiets the noise, and draws the edge in from the tissue that decays faster.
-    smooth = ndimage.gaussian_filter(r2star, 1.0 / np.asarray(grid.voxel_mm))
+    smooth = scipy.ndimage.gaussian_filter(r2star, 1.0 / np.asarray(grid.voxel_mm))
     # The faces of a slab are no brain surface.
     continued, own = padded(mask, grid, least_depth_mm, "edge")
     deep = depth_mm(continued, grid.voxel_mm, least_depth_mm + 1)[own] > least_depth_mm
-    pools, _ = ndimage.label(deep & (smooth < most_r2star_share * np.median(smooth[mask])))
+    pools, _ = scipy.ndimage.label(deep & (smooth < most_r2star_share * np.median(smooth[mask])))
     volumes_ml = np.bincount(pools.ravel()) * np.prod(grid.voxel_mm) / 1000
     volumes_ml[0] = 0
     if volumes_ml.max() < _LEAST_VENTRICLE_ML:

@@ -93,15 +93,7 @@ class Settings:
 
 def make_settings(arguments: Mapping[str, Any], configuration: Configuration) -> Settings:
     """A flag on the command line wins over the configuration file."""
-    flags: dict[str, Any] = {
-        name: tuple(value)
-        if isinstance(value, list)
-        else str(value)
-        if isinstance(value, Path)
-        else value
-        for name, value in arguments.items()
-        if name in defaults_of(Choices)
-    }
+    flags = {name: _frozen(arguments[name]) for name in defaults_of(Choices) if name in arguments}
     choices = replace(configuration.choices, **flags).anchored(Path.cwd())
     plugin = arguments.get("plugin")
     plugin_args = _with_numbers(_plugin_args(arguments.get("plugin_args"), plugin))
@@ -126,6 +118,12 @@ def make_settings(arguments: Mapping[str, Any], configuration: Configuration) ->
         dry_run=arguments.get("dry_run", False),
         verbose=arguments.get("verbose", 0),
     )
+
+
+def _frozen(value: Any) -> Any:
+    if isinstance(value, list):
+        return tuple(value)
+    return str(value) if isinstance(value, Path) else value
 
 
 def _absolute(path: Path) -> Path:

@@ -15,8 +15,7 @@ def file_digest(path: str | PathLike[str]) -> str:
 def code_digest(package: str | Path = Path(__file__).parents[1]) -> str:
     """Changes with any edit to a package or a lone module, which its version number does not."""
     digest = hashlib.sha256()
-    for source in (
-        sorted(Path(package).rglob("*.py")) if Path(package).is_dir() else [Path(package)]
-    ):
+    root = Path(package)
+    for source in sorted(root.rglob("*.py")) if root.is_dir() else [root]:
         digest.update(source.read_bytes())
     return digest.hexdigest()

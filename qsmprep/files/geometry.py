@@ -29,6 +29,10 @@ class Geometry:
         return orientations.io_orientation(self.affine)
 
     @cached_property
+    def core_shape(self) -> Shape:
+        return self.to_core(np.broadcast_to(0, self.shape)).shape
+
+    @cached_property
     def core_affine(self) -> NDArray[np.float64]:
         """From indices of a core array to millimetres."""
         ras = self.affine @ orientations.inv_ornt_aff(self._to_ras, self.shape)
@@ -68,7 +72,6 @@ class Geometry:
 
     def holds_same_voxels(self, other: "Geometry") -> bool:
         """Whether core arrays of the two line up, however each is stored."""
-        shapes = [g.to_core(np.broadcast_to(0, g.shape)).shape for g in (self, other)]
         tolerance_mm = 0.05 * min(self.grid.voxel_mm)
-        drift_mm = np.abs(self.core_affine - other.core_affine)[:3] @ [*shapes[0], 1]
-        return shapes[0] == shapes[1] and bool(drift_mm.max() < tolerance_mm)
+        drift_mm = np.abs(self.core_affine - other.core_affine)[:3] @ [*self.core_shape, 1]
+        return self.core_shape == other.core_shape and bool(drift_mm.max() < tolerance_mm)

@@ -5,6 +5,7 @@ from os import PathLike
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import DTypeLike, NDArray
 
 from qsmprep.core.contrasts.magnitude import root_sum_of_squares
@@ -66,8 +67,6 @@ def load_step_data(geometry: Geometry, sources: Mapping[str, Any]) -> dict[str, 
 def load_resampled_mask(source: ImageLike, geometry: Geometry) -> tuple[Mask, bool]:
     """A mask on the geometry's voxels, and whether it had to be resampled to get there."""
     mask, own = load_mask(source)
-    if mask.ndim != 3:
-        raise InputError(f"{_named(source, 'mask')} has {len(mask)} volumes. Give a 3D image.")
     if own.holds_same_voxels(geometry):
         return mask, False
     return resample(mask.astype(np.float32), own, geometry, order=1) >= 0.5, True
@@ -100,12 +99,9 @@ def load_labels(source: ImageLike, role: str = "atlas") -> tuple[Labels, Geometr
 
 def resample(volume: NDArray[Any], source: Geometry, target: Geometry, order: int) -> NDArray[Any]:
     """A core array on another grid, by the two affines; 0 outside its own field of view."""
-    from scipy import ndimage
-
-    shape = target.to_core(np.broadcast_to(0, target.shape)).shape
     to_source = np.linalg.solve(source.core_affine, target.core_affine)
-    return ndimage.affine_transform(
-        volume, to_source, output_shape=shape, order=order, mode="grid-constant"
+    return scipy.ndimage.affine_transform(
+        volume, to_source, output_shape=target.core_shape, order=order, mode="grid-constant"
     )
 
 

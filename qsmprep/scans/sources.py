@@ -74,8 +74,7 @@ class Loader:
     def load(self, sources: Sequence[Source]) -> tuple[Volume, Volume]:
         """The magnitude and the phase of the sources' echoes, by rising time."""
         times = sorted({time for source in sources for time in source.file.echo_times_s})
-        geometry = sources[0].geometry
-        shape = (len(times), *geometry.to_core(np.broadcast_to(0, geometry.shape)).shape)
+        shape = (len(times), *sources[0].geometry.core_shape)
         magnitude, phase = np.empty(shape, np.float32), np.empty(shape, np.float32)
         summaries: dict[int, StoredPhase] = {}
 

@@ -12,10 +12,7 @@ from qsmprep.files.filenames import split_name
 from qsmprep.files.geometry import Geometry
 from qsmprep.files.images import open_image
 from qsmprep.spaces.atlases import SCAN, Atlas, find_atlas, is_file_name
-from qsmprep.spaces.lesion_masks import (
-    LesionMask,
-    find_lesion_mask,
-)
+from qsmprep.spaces.lesion_masks import LesionMask, find_lesion_mask
 from qsmprep.spaces.registration import require_ants
 from qsmprep.spaces.segmentations import find_segmentation, has_segmentation
 from qsmprep.spaces.templates import T1W, Space, Template, find_spaces, find_template
@@ -39,10 +36,6 @@ class Anatomy:
     # Transforms at hand, by (from, to); each comes with its inverse.
     transforms: dict[tuple[str, str], str] = field(default_factory=dict)
     findings: tuple[Finding, ...] = ()
-
-    @property
-    def has_outputs(self) -> bool:
-        return bool(self.spaces or self.atlas or self.lesions)
 
     @property
     def refines(self) -> bool:
@@ -197,12 +190,8 @@ def _describe_resampling(drawn: Atlas | LesionMask) -> Finding:
         f"{name} is on the grid of neither the scan nor the T1w, and was resampled by the two "
         "headers. If the head moved between the scans, register it to this one first."
     )
-    return Finding(
-        "segmentation" if isinstance(drawn, Atlas) else "lesion-mask",
-        "resampled",
-        {"file": name},
-        warning,
-    )
+    code = "segmentation" if isinstance(drawn, Atlas) else "lesion-mask"
+    return Finding(code, "resampled", {"file": name}, warning)
 
 
 def _describe_routes(anatomy: Anatomy) -> Finding:

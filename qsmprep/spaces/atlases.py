@@ -116,16 +116,13 @@ def _other_atlases(template: str, name: str) -> str:
     if not (versions := [entities for entities in usable if entities.get("atlas") == name]):
         names = {entities["atlas"] for entities in usable if "atlas" in entities}
         return f"{template} has no such atlas with a table of names. {suggest(name, names)}"
+    keys, first = ("desc", "scale", "res"), versions[0]
     choices = [
         f"{key}-{value}"
-        for key in ("desc", "scale", "res")
+        for key in keys
         for value in sorted({plain_value(own[key]) for own in versions if key in own})
     ]
-    example = [
-        f"{key}-{plain_value(versions[0][key])}"
-        for key in ("desc", "scale", "res")
-        if key in versions[0]
-    ]
+    example = [f"{key}-{plain_value(first[key])}" for key in keys if key in first]
     if template != DEFAULT_TEMPLATE:
         example.insert(0, f"tpl-{template}")
     return (

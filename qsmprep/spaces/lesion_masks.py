@@ -24,9 +24,8 @@ def is_lesion_mask(file: Path) -> bool:
     """BIDS writes label-L, fMRIPrep label-lesion, and most people something in between."""
     entities, ending = split_name(file)
     kinds = {entities.get(key, "").lower() for key in _KIND_KEYS}
-    return ending in _ENDINGS and bool(
-        kinds & {"lesion", "lesions"} or entities.get("label") == "L"
-    )
+    is_lesion = bool(kinds & {"lesion", "lesions"}) or entities.get("label") == "L"
+    return is_lesion and ending in _ENDINGS
 
 
 def find_lesion_mask(precomputed: Derivatives) -> tuple[Path | None, list[Finding]]:

@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from qsmprep.core.numerics.boxes import extent
+from qsmprep.core.numerics.boxes import extent, widened
 from qsmprep.core.regions import ranked
 from qsmprep.core.types import Mask, Volume
 from qsmprep.errors import InputError, SetupError
@@ -76,13 +76,9 @@ class Brain:
 
         sizes = np.array(self.geometry.grid.voxel_mm)
         steps = np.maximum(1, np.round(voxel_mm / sizes)).astype(int)
-        margins = np.ceil(_MARGIN_MM / sizes).astype(int)
+        box = widened(extent(self.mask), _MARGIN_MM, sizes, self.mask.shape)
         if steps.max() == 1:  # nitransforms fails on a warp that covers part of the same grid
-            margins = np.array(self.mask.shape)
-        box = tuple(
-            slice(max(0, span.start - margin), span.stop + margin)
-            for span, margin in zip(extent(self.mask), margins, strict=True)
-        )
+            box = tuple(slice(0, length) for length in self.mask.shape)
         coarse = tuple(slice(None, None, step) for step in steps)
         brain, share = (
             ndimage.gaussian_filter(image * self.mask[box], 0.35 * steps * (steps > 1))[coarse]
@@ -131,9 +127,8 @@ def align(moving: Brain, fixed: Brain, folder: Path, *, nonlinear: bool) -> Alig
     first, second = (
         image > 0.3 * np.median(image[image > 0] if image.any() else 1) for image in (own, other)
     )
-    return Alignment(
-        forward, inverse, float(2 * (first & second).sum() / (first.sum() + second.sum()))
-    )
+    dice = 2 * (first & second).sum() / (first.sum() + second.sum())
+    return Alignment(forward, inverse, float(dice))
 
 
 def _register(folder: Path, *, nonlinear: bool, from_headers: bool) -> tuple[Path, Path]:
@@ -214,7 +209,7 @@ def transform(
             link.unlink(missing_ok=True)
             link.symlink_to(file)
         save(volume.astype(np.float32), source, "source.nii")
-        save(target.to_core(np.zeros(target.shape, np.uint8)), target, "target.nii")
+        save(np.zeros(target.core_shape, np.uint8), target, "target.nii")
         arguments = ["-d", "3", "-i", "source.nii", "-r", "target.nii", "-o", "moved.nii"]
         arguments += ["--float", "1", "-n", "NearestNeighbor" if is_labels else "Linear"]
         arguments += [word for link in reversed(links) for word in ("-t", str(link))]

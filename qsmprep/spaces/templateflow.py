@@ -94,11 +94,10 @@ def _is_whole(file: Path) -> bool:
 
 def _skeleton() -> Path | None:
     """The client's list of the server's files. Its images are empty, and its tables whole."""
-    spec = find_spec("templateflow")
-    archive = (
-        Path(spec.origin).parent / "conf/templateflow-skel.zip" if spec and spec.origin else None
-    )
-    return archive if archive and archive.exists() else None
+    if not (spec := find_spec("templateflow")) or not spec.origin:
+        return None
+    archive = Path(spec.origin).parent / "conf/templateflow-skel.zip"
+    return archive if archive.exists() else None
 
 
 @cache
@@ -160,9 +159,8 @@ def _get_arguments(file: Path) -> tuple[str, dict[str, object]]:
     name = entities.pop("tpl")
     arguments: dict[str, object] = {"desc": None}
     for key, value in entities.items():
-        arguments["resolution" if key == "res" else key] = (
-            int(value) if value.isdecimal() else value
-        )
+        keyword = "resolution" if key == "res" else key
+        arguments[keyword] = int(value) if value.isdecimal() else value
     return name, {**arguments, "suffix": suffix, "extension": f".{extension}"}
 
 

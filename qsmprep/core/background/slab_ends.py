@@ -37,9 +37,8 @@ class SlabEnds:
             section = self._waves[0].conj().T @ solid.take(face, axis) @ self._waves[1].conj()
             spectrum = section * area * (outward * grid.b0[axis] + 1j * tilt) ** 2 / 2
             self._spectra.append(spectrum.astype(np.complex64))
-            self._depths_mm.append(
-                abs(centres[axis] - centres[axis][face]) + grid.voxel_mm[axis] / 2
-            )
+            from_face_mm = abs(centres[axis] - centres[axis][face])
+            self._depths_mm.append(from_face_mm + grid.voxel_mm[axis] / 2)
 
     @classmethod
     def of(cls, solid: Mask, mask: Mask, grid: Grid) -> Self | None:

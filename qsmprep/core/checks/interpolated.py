@@ -97,15 +97,14 @@ def _blurred_share(turns: Volume, tissue: Mask) -> float:
     tissue_windows = sliding_window_view(tissue, _WINDOW, axis=1)
     before, after = windows[..., 1], windows[..., -2]
     apart, centred = np.abs(before - after), np.abs(before + after - 1) < 0.2
-    shares = []
-    for chosen in (
-        centred & (np.abs(apart - 1) < 2 * _NEAR_END),
-        centred & (apart < 2 * _NEAR_END),
-    ):
-        shares.append(_rough_share(windows[chosen][tissue_windows[chosen].all(axis=1)]))
-        if shares[0] < _LEAST_BLURRED_SHARE:
-            return 0.0
-    return shares[0] - shares[1]
+
+    def rough_share(chosen: Mask) -> float:
+        return _rough_share(windows[chosen][tissue_windows[chosen].all(axis=1)])
+
+    at_wraps = rough_share(centred & (np.abs(apart - 1) < 2 * _NEAR_END))
+    if at_wraps < _LEAST_BLURRED_SHARE:
+        return 0.0
+    return at_wraps - rough_share(centred & (apart < 2 * _NEAR_END))
 
 
 def _rough_share(windows: Volume) -> float:

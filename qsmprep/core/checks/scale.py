@@ -51,9 +51,8 @@ class PhaseScale:
     def check_fits(self, echoes: Sequence[StoredPhase]) -> None:
         """Refuse further images that are scaled in another way."""
         for echo in map(self._as_read, echoes):
-            if not self.convention.holds(*echo.range) or _wrap_elsewhere(
-                [echo], self.convention.period
-            ):
+            fits = self.convention.holds(*echo.range)
+            if not fits or _wrap_elsewhere([echo], self.convention.period):
                 raise InputError(
                     f"{echo.name} runs from {echo.range[0]:g} to {echo.range[1]:g}, but other "
                     f"coils are stored as {self.convention.name}. Convert all in the same way."

@@ -9,6 +9,7 @@ from math import prod
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from qsmprep.core.labels.warp import GaussianBumps, SmoothField, sample_with_slopes
@@ -54,15 +55,13 @@ class Scene:
 
     def spread(self, values: Volume, where: Mask, sigma_mm: float) -> Volume:
         """A smooth image that follows the values ``where`` they count."""
-        from scipy import ndimage
-
         # Sums over blocks first: the width makes finer detail worthless.
         steps = _steps(3.0, self.voxel_mm)
         sums = []
         for image in (values * where, where.astype(np.float32)):
             for axis, step in enumerate(steps):
                 image = np.add.reduceat(image, np.arange(0, image.shape[axis], step), axis)
-            sums.append(ndimage.gaussian_filter(image, sigma_mm / (steps * self.voxel_mm)))
+            sums.append(scipy.ndimage.gaussian_filter(image, sigma_mm / (steps * self.voxel_mm)))
         smooth = sums[0] / (sums[1] + np.float32(1e-12))
         for axis, step in enumerate(steps):
             smooth = smooth.repeat(step, axis)
@@ -71,8 +70,6 @@ class Scene:
 
 def match_scene(scene: Scene, typical: NDArray[Any]) -> NDArray[Any]:
     """The field's coefficients, a row for each axis."""
-    from scipy import ndimage
-
     everywhere = SmoothField(SCALES, scene.lengths_mm, scene.planes(np.ones(3, int)))
     coefficients = np.zeros((3, everywhere.size))
     counted, voxels = scene.near & scene.has_value, np.nonzero(scene.near)
@@ -80,7 +77,7 @@ def match_scene(scene: Scene, typical: NDArray[Any]) -> NDArray[Any]:
         shifts_mm = np.stack([everywhere(own)[voxels] for own in coefficients])
         moved = np.zeros_like(scene.numbers)
         points = voxels + shifts_mm / scene.voxel_mm[:, None]
-        moved[voxels] = ndimage.map_coordinates(scene.numbers, points, order=0)
+        moved[voxels] = scipy.ndimage.map_coordinates(scene.numbers, points, order=0)
         around = scene.has_value & (moved == 0)
         image = scene.iron - scene.spread(scene.iron, around, _BACKGROUND_MM)
         image *= scene.has_value
@@ -116,8 +113,6 @@ def _match(
     iterations: int,
 ) -> NDArray[Any]:
     """Lower the Cauchy loss between the warped painting and the image, with the priors."""
-    from scipy.optimize import minimize
-
     picks = tuple(slice(None, None, step) for step in steps)
     counted = (scene.near & scene.has_value)[picks]
     samples = np.flatnonzero(counted)
@@ -150,9 +145,10 @@ def _match(
         return value / 2, gradient.ravel()
 
     options = {"maxiter": iterations, "maxfun": 2 * iterations}
-    return minimize(cost, start.ravel(), jac=True, method="L-BFGS-B", options=options).x.reshape(
-        3, -1
+    best = scipy.optimize.minimize(
+        cost, start.ravel(), jac=True, method="L-BFGS-B", options=options
     )
+    return best.x.reshape(3, -1)
 
 
 def _steps(spacing_mm: float, voxel_mm: NDArray[Any]) -> NDArray[Any]:
@@ -160,6 +156,4 @@ def _steps(spacing_mm: float, voxel_mm: NDArray[Any]) -> NDArray[Any]:
 
 
 def _blur(image: Volume, sigma_voxels: NDArray[Any]) -> Volume:
-    from scipy import ndimage
-
-    return ndimage.gaussian_filter(image, sigma_voxels, truncate=3.0)
+    return scipy.ndimage.gaussian_filter(image, sigma_voxels, truncate=3.0)

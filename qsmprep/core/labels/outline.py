@@ -7,6 +7,7 @@ nuclei do not.
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from qsmprep.core.labels.warp import sample_with_slopes
@@ -22,8 +23,6 @@ _COST_PER_MM2 = 0.02  # in correlation; holds still a nucleus that hardly shows
 
 def signed_depth(inside: Mask, voxel_mm: NDArray[Any]) -> Volume:
     """The distance to a region's surface, smoothed, and negative outside."""
-    from scipy import ndimage
-
     sizes, limit_mm = tuple(voxel_mm), REACH_MM + _MOST_MM + voxel_mm.max()
     half = np.float32(voxel_mm.min() / 2)
     depth = np.where(
@@ -31,7 +30,7 @@ def signed_depth(inside: Mask, voxel_mm: NDArray[Any]) -> Volume:
         distance_to(~inside, sizes, limit_mm) - half,
         half - distance_to(inside, sizes, limit_mm),
     )
-    return ndimage.gaussian_filter(depth, _ROUNDING_MM / voxel_mm, mode="nearest")
+    return scipy.ndimage.gaussian_filter(depth, _ROUNDING_MM / voxel_mm, mode="nearest")
 
 
 def fit_outline(
@@ -42,8 +41,6 @@ def fit_outline(
     ``iron`` has a value for each of the ``points`` (3, n) in ``depth``. The measure is a
     correlation, so the outline lies halfway up the nucleus's edge, however high that is.
     """
-    from scipy.optimize import minimize
-
     if iron.size < 2 or not iron.std():
         return np.zeros(3), 0.0
     target = iron - iron.mean()
@@ -65,5 +62,7 @@ def fit_outline(
         )
 
     bounds = [(-_MOST_MM, _MOST_MM)] * 4
-    found = minimize(cost, np.zeros(4), jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-5).x
-    return found[:3], float(found[3])
+    best = scipy.optimize.minimize(
+        cost, np.zeros(4), jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-5
+    )
+    return best.x[:3], float(best.x[3])

@@ -5,6 +5,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from qsmprep.core.findings import Finding
@@ -36,24 +37,22 @@ def judge_labels(
     grid: Grid,
 ) -> dict[int, Placement]:
     """The placement of each label in the image, which lay at ``before`` until it was refined."""
-    from scipy import ndimage
-
     if not (labelled := (labels != 0) | (before != 0)).any():
         return {}
     voxel_mm = adult_voxel_mm(mask, grid)
     box = widened(extent(labelled), _SURROUND_MM + _TRIAL_SHIFT_MM, voxel_mm, labels.shape)
     labels, before, mask = labels[box], before[box], mask[box]
     structures = find_structures(labels, nuclei)
-    where = ndimage.maximum_filter(structures > 0, 5) if structures.any() else labels != 0
+    where = scipy.ndimage.maximum_filter(structures > 0, 5) if structures.any() else labels != 0
     iron = iron_image(chi[box], None if r2star is None else r2star[box], mask, where)
     of_structure = [
         _judge_structure(structures, number, span, iron, mask, voxel_mm)
-        for number, span in enumerate(ndimage.find_objects(structures), 1)
+        for number, span in enumerate(scipy.ndimage.find_objects(structures), 1)
     ]
 
     (ranks, indices), was_at, is_at = ranked(labels), _centres(before), _centres(labels)
     placements = {}
-    for rank, span in enumerate(ndimage.find_objects(ranks), 1):
+    for rank, span in enumerate(scipy.ndimage.find_objects(ranks), 1):
         index = int(indices[rank])
         if index in nuclei:
             # A label of both sides is as good as its worse one.
@@ -69,9 +68,8 @@ def judge_labels(
             None if fit is None else round(fit, 3), verdict, round(float(shift_mm), 2)
         )
     # A label that the refinement lost is no row to pass over in silence.
-    return placements | {
-        i: Placement(None, "poor") for i in was_at.keys() - is_at.keys() if i in nuclei
-    }
+    lost = (was_at.keys() - is_at.keys()) & nuclei.keys()
+    return placements | dict.fromkeys(lost, Placement(None, "poor"))
 
 
 def nuclei_show(placements: Mapping[int, Placement]) -> bool:
@@ -86,10 +84,8 @@ def describe_placements(
     checked = {i: own for i, own in placements.items() if own.placement != "unchecked"}
     outcome = "fitted to the maps" if is_refined else "not moved"
     if not checked:
-        outcome += (
-            ", and not checked: the map shows no region that is known as an iron-rich nucleus"
-        )
-        return Finding("labels", outcome)
+        reason = "the map shows no region that is known as an iron-rich nucleus"
+        return Finding("labels", f"{outcome}, and not checked: {reason}")
     evidence = {
         "least_fit": min(own.fit or 0.0 for own in checked.values()),
         "largest_shift_mm": max(own.shift_mm for own in checked.values()),
@@ -101,9 +97,8 @@ def describe_placements(
         "tissue, or the nuclei may have too little iron to show. Look at them in the report; if "
         "they are misplaced, leave out their rows or supply a segmentation."
     )
-    return Finding(
-        "labels", f"{outcome}; {len(poor)} of {len(checked)} fit poorly", evidence, warning
-    )
+    outcome += f"; {len(poor)} of {len(checked)} fit poorly"
+    return Finding("labels", outcome, evidence, warning)
 
 
 def _judge_structure(

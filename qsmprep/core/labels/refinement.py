@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from qsmprep.core.labels.iron import adult_voxel_mm, iron_image
@@ -93,13 +94,11 @@ def _redraw_nuclei(
     voxel_mm: NDArray[Any],
 ) -> None:
     """Replace the nuclei in ``warped`` by the ``labels``' own, each with its outline fitted."""
-    from scipy import ndimage
-
     taken = np.isin(warped, np.unique(labels[structures > 0]))
     before, claims = warped.copy(), np.zeros(labels.shape, np.float32)
     warped[taken] = 0
     spill_sizes = tuple(np.minimum(voxel_mm, _SPILL_MM))  # a voxel at least, along each axis
-    for number, span in enumerate(ndimage.find_objects(structures), 1):
+    for number, span in enumerate(scipy.ndimage.find_objects(structures), 1):
         box = widened(span, MOST_SHIFT_MM + REACH_MM, voxel_mm, labels.shape)
         inside = structures[box] == number
         depth = signed_depth(inside, voxel_mm)
@@ -127,8 +126,6 @@ def _redraw_nuclei(
 
 def _nearest(labels: Labels, inside: Mask, voxel_mm: NDArray[Any]) -> Labels:
     """Everywhere, the nearest of the labels that are inside."""
-    from scipy import ndimage
-
     if (indices := np.unique(labels[inside])).size == 1:
         return np.broadcast_to(indices[0], labels.shape)
-    return labels[tuple(ndimage.distance_transform_edt(~inside, voxel_mm, False, True))]
+    return labels[tuple(scipy.ndimage.distance_transform_edt(~inside, voxel_mm, False, True))]

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+import scipy
 
 from qsmprep.core.labels.nuclei import Nucleus
 from qsmprep.core.numerics.boxes import extent
@@ -11,8 +12,6 @@ from qsmprep.core.types import Labels
 
 def find_structures(labels: Labels, nuclei: Mapping[int, Nucleus]) -> Labels:
     """The structures, numbered from 1. No edge parts the pallidum's two segments, for one."""
-    from scipy import ndimage
-
     structures = np.zeros(labels.shape, np.int32)
     if not (is_nucleus := np.isin(labels, list(nuclei))).any():
         return structures
@@ -23,7 +22,7 @@ def find_structures(labels: Labels, nuclei: Mapping[int, Nucleus]) -> Labels:
             continue
         box = extent(inside)
         # Piece by piece, since some atlases give both sides one label.
-        pieces, count = ndimage.label(inside[box], np.ones((3, 3, 3)))
+        pieces, count = scipy.ndimage.label(inside[box], np.ones((3, 3, 3)))
         for piece in range(1, count + 1):
             is_right = np.nonzero(pieces == piece)[2].mean() + box[2].start > midline
             number = numbers.setdefault((nucleus.name, is_right), len(numbers) + 1)

@@ -48,11 +48,8 @@ def _advance_slab(
         stop = start + plane
         leading, gain, share = ahead[start:stop], reward[start:stop], member[start:stop]
         out0, out1, out2 = flow[0, start:stop], flow[1, start:stop], flow[2, start:stop]
-        in0, in1, in2 = (
-            flow[0, start - plane :],
-            flow[1, start - strides[1] :],
-            flow[2, start - 1 :],
-        )
+        in0, in1 = flow[0, start - plane :], flow[1, start - strides[1] :]
+        in2 = flow[2, start - 1 :]
         for index in range(plane):
             net = out0[index] + out1[index] + out2[index] - in0[index] - in1[index] - in2[index]
             value = share[index] + primal * (net + gain[index])

@@ -46,9 +46,8 @@ def signal_mask(
     typical = typical_tissue(magnitude)
     # In noise, the sum of squares is chi-square with two degrees of freedom an echo.
     freedom = 2 * len(echoes.times_s)
-    floor = noise_sd(echoes, magnitude > 0.5 * typical, grid) * np.sqrt(
-        freedom + _NOISE_DEVIATIONS * np.sqrt(2 * freedom)
-    )
+    most_chi_square = freedom + _NOISE_DEVIATIONS * np.sqrt(2 * freedom)
+    floor = noise_sd(echoes, magnitude > 0.5 * typical, grid) * np.sqrt(most_chi_square)
     # Rough phase passes for noise; it must not take the object itself away.
     cutoff = max(threshold * typical, min(floor, 0.5 * typical))
     mask = large_components(magnitude > cutoff, _SMALLEST_PIECE)
@@ -57,10 +56,8 @@ def signal_mask(
     mask |= _immersed(magnitude, mask, floor)
     voids = ConnectedComponents(~mask)
     voxel_ml = np.prod(grid.voxel_mm) / 1000
-    small = (
-        voids.sizes * voxel_ml
-        <= largest_hole_ml * min(size_factor(mask, grid) / _SMALL_OBJECT, 1) ** 3
-    )
+    shrinkage = min(size_factor(mask, grid) / _SMALL_OBJECT, 1) ** 3
+    small = voids.sizes * voxel_ml <= largest_hole_ml * shrinkage
     return mask | voids.select(small & ~voids.holding(frame(mask.shape, 2)))
 
 

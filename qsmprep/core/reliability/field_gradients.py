@@ -178,7 +178,5 @@ def _relative(magnitude: Volume, inside: Mask, grid: Grid) -> Volume:
     tissue = (inside & (magnitude > 0.3 * typical)).astype(np.float32)
     lattice = Lattice(centres_mm(inside.shape, grid.voxel_mm), _BIAS_SIGMA_MM)
     prior = np.float32(1e-3)
-    level = (lattice.gather(tissue * magnitude) + prior * typical) / (
-        lattice.gather(tissue) + prior
-    )
-    return magnitude / lattice.spread(level)
+    total, support = lattice.gather(tissue * magnitude), lattice.gather(tissue)
+    return magnitude / lattice.spread((total + prior * typical) / (support + prior))

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qsmprep.core.numerics.boxes import extent
+from qsmprep.core.numerics.components import frame
 from qsmprep.core.numerics.morphology import interior
-from qsmprep.core.types import Grid, Mask, Shape, Volume
+from qsmprep.core.types import Grid, Mask, Volume
 
 Indices = NDArray[np.intp]
 
@@ -32,7 +33,8 @@ def without_shifted_rim(field: Volume, mask: Mask, grid: Grid) -> Mask:
     sides = np.r_[strides, -strides][:, None]
     pull = 1 / np.square(np.array(grid.voxel_mm * 2, np.float32))
     kept = inside.ravel()
-    inner, uncut = interior(inside).ravel(), _off_the_faces(box, mask.shape).ravel()
+    inner = interior(inside).ravel()
+    uncut = ~np.pad(frame(mask.shape, 1)[box], 2).ravel()  # a brain has no rim where a face cuts it
 
     def laplacian(at: Indices) -> Volume:
         return pull @ (values.take(at + sides) - values.take(at))
@@ -59,17 +61,6 @@ def without_shifted_rim(field: Volume, mask: Mask, grid: Grid) -> Mask:
     trimmed = np.zeros(mask.shape, bool)
     trimmed[box] = inside[2:-2, 2:-2, 2:-2]
     return trimmed
-
-
-def _off_the_faces(box: tuple[slice, ...], shape: Shape) -> Mask:
-    """In the padded box, all but the scan's own faces: where they cut the brain, it has no rim."""
-    uncut = np.ones([span.stop - span.start + 4 for span in box], bool)
-    for axis, (span, length) in enumerate(zip(box, shape, strict=True)):
-        ends = [
-            end for end, is_face in ((2, span.start == 0), (-3, span.stop == length)) if is_face
-        ]
-        np.moveaxis(uncut, axis, 0)[ends] = False
-    return uncut
 
 
 def _among(indices: Indices, allowed: Mask) -> Indices:
