@@ -18,12 +18,12 @@ from qsmprep.core.findings import Finding
 from qsmprep.core.reference import subtract_reference
 from qsmprep.core.types import Echoes, Grid, Mask
 from qsmprep.derivatives.record import MapRecord
+from qsmprep.inspection.assessment import assess
+from qsmprep.inspection.maps import Maps, MethodMaps
 from qsmprep.methods.products import CHI, R2STAR
 from qsmprep.methods.results import MapRecipe
 from qsmprep.methods.steps import run_step
 from qsmprep.methods.table import METHODS
-from qsmprep.reports.assessment import assess
-from qsmprep.reports.maps import Maps, MethodMaps
 from qsmprep.scans.masks import find_mask
 from qsmprep.scans.reading import read_scan
 from qsmprep.scans.scan import InputOptions

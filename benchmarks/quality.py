@@ -23,7 +23,7 @@ from qsmprep.core.numerics.morphology import dilate
 from qsmprep.core.types import Grid
 from qsmprep.derivatives.measures import MEASURES
 from qsmprep.derivatives.quality import Quality
-from qsmprep.reports.assessment import assess
+from qsmprep.inspection.assessment import assess
 
 
 def threshold_mask(case: Case) -> Case:

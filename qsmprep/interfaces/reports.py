@@ -12,10 +12,10 @@ from qsmprep.derivatives.writing import Destination
 from qsmprep.files.atomic import publish
 from qsmprep.files.images import load, load_mask
 from qsmprep.files.volumes import load_labels
+from qsmprep.inspection.maps import Maps, MethodMaps, Shown
 from qsmprep.interfaces.base import Task
 from qsmprep.interfaces.step_files import load_echoes
 from qsmprep.methods.results import Result, Written, by_method
-from qsmprep.reports.maps import Maps, MethodMaps, Shown
 
 
 class InspectAcquisition(Task):
@@ -24,7 +24,7 @@ class InspectAcquisition(Task):
     _always_run = True  # the cache cannot tell whether the published files are still there
 
     def work(self, result: Result, folder: Path, *, to: Destination) -> Result:
-        from qsmprep.reports.assessment import assess
+        from qsmprep.inspection.assessment import assess
 
         maps = _load(*by_method(self.inputs.history))
         # Each is mostly serial NumPy, so the two share the cores.

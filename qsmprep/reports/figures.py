@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from qsmprep.core.products import Product
 from qsmprep.core.reliability.phase_error import UNRELIABLE_RADIANS, phase_error
 from qsmprep.core.types import Grid, Mask, Volume
+from qsmprep.inspection.maps import Maps, Shown
+from qsmprep.inspection.regions import shared_mask
 from qsmprep.methods.products import CHI
 from qsmprep.reports.drawing import CYCLIC, DIVERGING, HEAT, ColourScale, Panel, draw, panels
-from qsmprep.reports.maps import Maps, Shown
 from qsmprep.reports.region_figures import region_figures
-from qsmprep.reports.regions import shared_mask
 from qsmprep.reports.slices import Cut, Views
 
 _METHODS_A_ROW = 4

@@ -4,8 +4,8 @@ import numpy as np
 
 from qsmprep.core.labels.nuclei import without_side
 from qsmprep.core.regions import Placement
+from qsmprep.inspection.maps import Maps
 from qsmprep.reports.drawing import RED, Outline
-from qsmprep.reports.maps import Maps
 
 # None is near red, which marks a poor fit, and all show on grey.
 _COLOURS = (

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from qsmprep.core.labels.nuclei import NUCLEI, without_side
 from qsmprep.core.regions import Placement
 from qsmprep.core.types import Labels, Mask
+from qsmprep.inspection.maps import Maps
+from qsmprep.inspection.regions import voxels_by_label
 from qsmprep.reports.captions import Caption
 from qsmprep.reports.drawing import RED, YELLOW, ColourScale, Outline, Panel, draw, panels
-from qsmprep.reports.maps import Maps
 from qsmprep.reports.outlines import atlas_outlines
-from qsmprep.reports.regions import voxels_by_label
 from qsmprep.reports.slices import Cut, Views
 from qsmprep.reports.svg import shortened
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from qsmprep.core.numerics.boxes import extent
 from qsmprep.core.regions import ranked
 from qsmprep.files.images import gzipped
-from qsmprep.reports.maps import Maps, MethodMaps
+from qsmprep.inspection.maps import Maps, MethodMaps
 from qsmprep.reports.outlines import atlas_outlines
 
 _BRAIN_WINDOW_PPM = (-0.1, 0.2)  # as in the fixed pictures

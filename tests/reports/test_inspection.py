@@ -15,8 +15,8 @@ from PIL import Image
 from qsmprep.core.findings import Finding
 from qsmprep.derivatives.measures import MEASURES
 from qsmprep.files.geometry import Geometry
-from qsmprep.reports.assessment import assess
-from qsmprep.reports.maps import MethodMaps
+from qsmprep.inspection.assessment import assess
+from qsmprep.inspection.maps import MethodMaps
 from tests.support.inspection import inspect, made_up_maps
 
 SVG = "{http://www.w3.org/2000/svg}"

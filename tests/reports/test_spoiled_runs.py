@@ -8,7 +8,7 @@ import pytest
 from benchmarks.in_memory import Case, warnings_of
 from benchmarks.quality import FAULTS
 from qsmprep.derivatives.measures import MEASURES
-from qsmprep.reports.assessment import assess
+from qsmprep.inspection.assessment import assess
 
 
 @pytest.fixture(scope="module")

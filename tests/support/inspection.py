@@ -17,10 +17,10 @@ from qsmprep.files.atomic import publish
 from qsmprep.files.geometry import Geometry
 from qsmprep.files.images import save
 from qsmprep.files.tables import tsv_bytes
+from qsmprep.inspection.maps import Maps, MethodMaps
 from qsmprep.interfaces.reports import InspectAcquisition
 from qsmprep.methods.results import MapRecipe, Result, WorkingFile
 from qsmprep.methods.table import PRODUCTS
-from qsmprep.reports.maps import Maps, MethodMaps
 
 
 def made_up_maps(shape=(24, 28, 26), voxel_mm=(2.0, 2.0, 2.0), echoes=3, mask=None, seed=0):

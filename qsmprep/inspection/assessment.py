@@ -15,8 +15,8 @@ from qsmprep.core.quality.scalp import scalp_share
 from qsmprep.core.types import Grid
 from qsmprep.derivatives.measures import METHOD_MEASURES, SCAN_MEASURES, Measure
 from qsmprep.derivatives.quality import Quality, Values
-from qsmprep.reports.maps import Maps, MethodMaps
-from qsmprep.reports.regions import compare_regions
+from qsmprep.inspection.maps import Maps, MethodMaps
+from qsmprep.inspection.regions import compare_regions
 
 
 def assess(maps: Maps) -> Quality:

@@ -11,7 +11,7 @@ from qsmprep.core.numerics.distance import depth_mm
 from qsmprep.core.regions import ranked
 from qsmprep.core.types import Labels, Mask
 from qsmprep.derivatives.quality import Region
-from qsmprep.reports.maps import Maps
+from qsmprep.inspection.maps import Maps
 
 _RIM_MM = 6.0
 _EXTREME_PERCENT = 2

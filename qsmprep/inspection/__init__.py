@@ -1,0 +1,1 @@
+"""Taking the quality measures of an acquisition, and judging them."""
