@@ -47,7 +47,9 @@ class Case:
         """The dataset's first acquisition; the options are the ``[input]`` keys."""
         scan = find_acquisitions(dataset).acquisitions[0].scan
         reading = read_scan(scan, InputOptions(**options))
-        mask, _, findings = find_mask(reading.echoes, reading.geometry, "brain", {}, None)
+        mask, _, findings = find_mask(
+            reading.echoes, reading.geometry, "brain", {}, None, reading.findings
+        )
         findings, geometry = (*reading.findings, *findings), reading.geometry
         return cls(reading.echoes, geometry.grid, mask, findings, affine=geometry.core_affine)
 

@@ -1,10 +1,13 @@
 """The functions, the workflow and a dry run all agree with the command."""
 
+from pathlib import Path
+
 import nibabel as nib
 import numpy as np
 import pytest
 
 import qsmprep
+from qsmprep import interfaces
 from qsmprep.core.physics import MHZ_PER_TESLA
 from qsmprep.derivatives.records import find_record
 from qsmprep.methods.rows import full_parameters
@@ -52,6 +55,45 @@ def test_the_workflow_gives_the_commands_map_and_heeds_its_options(
     assert ("phase sign", "phase-sign") in {
         (d["topic"], d["code"]) for d in nodes["outputs"].decisions
     }
+
+
+def test_the_interfaces_one_by_one_give_the_commands_maps(undisturbed, tmp_path):
+    """With only the ports, and the names of files, that the first releases had."""
+
+    def outputs(interface, **inputs):
+        folder = tmp_path / interface.__name__
+        folder.mkdir()
+        return interface(**inputs).run(cwd=str(folder)).outputs
+
+    dataset, out = undisturbed
+    files = dict(zip(("magnitude_files", "phase_files"), parts(dataset), strict=True))
+    times_s = list(small_head().times_s)
+    read = outputs(interfaces.ReadScan, **files, echo_times=times_s, field_strength=TESLA)
+    echoes = {
+        port: getattr(read, port)
+        for port in ("magnitude", "phase", "echo_times", "imaging_frequency")
+    }
+    brain = outputs(interfaces.MakeMask, **echoes)
+    echoes["mask"] = brain.mask
+    earlier = {"scan_decisions": read.decisions, "mask_decisions": brain.decisions}
+    sign = outputs(interfaces.CheckSign, **echoes, **earlier, requested="-1")
+    assert (sign.phase_sign, sign.decisions[:-1]) == (-1, read.decisions + brain.decisions)
+    fitted = outputs(interfaces.FitR2star, **echoes, metadata=read.metadata)
+    swi = outputs(interfaces.MakeSwi, **echoes)
+    total = outputs(interfaces.MapField, **echoes, phase_sign=sign.phase_sign)
+    inputs = {"field": total.out_file, "mask": total.out_mask, "weights": total.weights}
+    local = outputs(interfaces.RemoveBackground, **inputs, history=total.history)
+    inputs = {"field": local.out_file, "mask": local.out_mask, "weights": local.weights}
+    guides = {"combined_magnitude": read.combined_magnitude, "r2star": fitted.r2star}
+    chi = outputs(interfaces.Invert, **inputs, **guides)
+
+    inside, negated = values(chi.out_mask) > 0, values(chi.out_file)
+    assert np.abs(negated - negated[inside].mean() + values(out / CHI))[inside].max() < 2e-3
+    for file, name in ((fitted.t2star, "T2starmap"), (swi.minip, "desc-minIP_T2starw")):
+        assert np.allclose(values(file), values(out / f"sub-01/anat/sub-01_{name}.nii.gz"), 1e-3)
+    made = (read.magnitude, read.phase, brain.mask, total.out_file, local.out_mask, chi.out_mask)
+    names = ["magnitude", "phase", "mask", "total_field", "local_mask", "chi_mask"]
+    assert [Path(file).stem for file in made] == names
 
 
 def test_a_dry_run_makes_the_commands_decisions(undisturbed, tmp_path):

@@ -43,7 +43,7 @@ KINDS = {
     ),
     # The mask
     "supplied-mask": Kind("mask", "The supplied mask was resampled by the headers"),
-    "no-head": Kind("anatomy", "The scan is not of a head"),
+    "anatomy": Kind("anatomy", "The scan is not of a head"),
     "rate-of-decay": Kind("rate of decay", "The echo times or the field strength may be wrong"),
     "mask-size": Kind("mask size", "The mask does not have a brain's size"),
     "voxel-size": Kind("voxel size", "The voxels are too coarse for small structures"),

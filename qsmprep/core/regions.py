@@ -62,7 +62,8 @@ def value_columns(maps: Maps) -> Columns:
 
 def is_measure(column: str) -> bool:
     """Whether a study compares it; the rest say what a row is, and how far to trust it."""
-    return column == "volume_mm3" or bool({"mean", "median"} & set(column.split("_")[1:]))
+    statistics = [word for word in column.split("_")[1:] if word in _STATISTICS]
+    return column == "volume_mm3" or statistics[-1:] in (["mean"], ["median"])
 
 
 def rounded(value: float, product: Product) -> float:

@@ -91,7 +91,7 @@ def series_description(one: Map) -> str:
     contrast = one.contrast
     words = ["DO NOT USE"] * one.do_not_use + [contrast.title]
     words += [one.method] * (one.method != "default")
-    words += [f"[{contrast.units}]"] * bool(contrast.finest_step)
+    words += [f"[{contrast.units}]"] * (contrast.finest_step is not None)
     return f"{' '.join(words)[:50]} RESEARCH ONLY"
 
 
@@ -145,7 +145,7 @@ def _describe_pixels(
     dataset.BitsAllocated, dataset.BitsStored, dataset.HighBit = 16, 16, 15
     dataset.PixelRepresentation = 1
     dataset.RescaleSlope, dataset.RescaleIntercept = _decimals(coded.step), 0
-    dataset.RescaleType = contrast.units if contrast.finest_step else "US"
+    dataset.RescaleType = "US" if contrast.finest_step is None else contrast.units
     lowest, highest = coded.window
     dataset.WindowCenter = _decimals((lowest + highest) / 2)
     dataset.WindowWidth = _decimals(max(highest - lowest, 1))

@@ -128,7 +128,7 @@ class MakeMask(Interface):
         echoes, geometry = load_echoes(result)
         inputs, given = self.inputs, self._given("given_mask")
         mask, record, self._findings = find_mask(
-            echoes, geometry, inputs.kind, inputs.parameters, given
+            echoes, geometry, inputs.kind, inputs.parameters, given, result.findings
         )
         file = WorkingFile(save(mask, geometry, folder / "mask.nii"))
         result = result.with_values(mask_kind=inputs.kind)

@@ -1,6 +1,6 @@
 """A scan's mask: extracted, or the user's."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,11 +18,18 @@ from qsmprep.methods.results import StepRecord
 from qsmprep.methods.rows import full_parameters, function_of
 from qsmprep.methods.table import STEPS
 
+_BENDING_DECAY = ("anatomy", "echo-scaling", "ghosts")
+
 
 def find_mask(
-    echoes: Echoes, geometry: Geometry, kind: str, parameters: Mapping[str, Any], given: str | None
+    echoes: Echoes,
+    geometry: Geometry,
+    kind: str,
+    parameters: Mapping[str, Any],
+    given: str | None,
+    earlier: Iterable[Finding] = (),
 ) -> tuple[Mask, StepRecord, list[Finding]]:
-    """The mask, its record, and what the user should know of it."""
+    """The mask, its record, and what the user should know of it beyond the ``earlier`` findings."""
     if given:
         mask, findings = _take_mask(given, geometry)
         record = StepRecord("given-mask", f"A {kind} mask was supplied", stage="mask")
@@ -36,7 +43,8 @@ def find_mask(
     if kind == "brain":
         # Whoever draws a mask knows what is in it: a fetal brain lies in a trunk.
         findings += [] if given else [judge_anatomy(echoes, mask, geometry.grid)]
-        if not any(finding.do_not_use for finding in findings):
+        # A decay that another fault explains says nothing of the echo times.
+        if not any(own.warning and own.code in _BENDING_DECAY for own in (*earlier, *findings)):
             findings += judge_decay(echoes, mask, geometry.grid)
     findings += judge_mask(mask, geometry.grid, echoes.magnitude[0], is_brain=kind == "brain")
     return mask, replace(record, found={"size_factor": size_factor(mask, geometry.grid)}), findings

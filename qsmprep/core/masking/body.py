@@ -38,12 +38,12 @@ def judge_anatomy(echoes: Echoes, mask: Mask, grid: Grid) -> Finding:
     elif borders > _MOST_FAT_BORDERS:
         sign = "deep in the mask, the field has the steps that lie between fat and water"
     else:
-        return Finding("no-head", "may be a head", evidence)
+        return Finding("anatomy", "may be a head", evidence)
     warning = (
         f"This is no head: {sign}. The brain mask holds an arbitrary part of it. For another part "
         "of the body use --mask signal; if it is a head, supply its mask with --derivatives."
     )
-    return Finding("no-head", "no head", evidence, warning, do_not_use=True)
+    return Finding("anatomy", "no head", evidence, warning, do_not_use=True)
 
 
 def _width_mm(echoes: Echoes, mask: Mask, grid: Grid) -> float:

@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from qsmprep.core.checks.decay import judge_decay
@@ -34,3 +35,11 @@ def test_no_rate_is_expected_of_a_newborn_or_of_close_echoes():
 def test_the_command_names_halved_echo_times(tmp_path):
     write_scan(tmp_path / "raw", replace(small_head(), times_s=(0.0025, 0.0055, 0.0085)))
     assert "check the echo times" in run(tmp_path / "raw", tmp_path / "out", "--dry-run")
+
+
+def test_echoes_that_were_scaled_apart_are_not_blamed_on_their_times(tmp_path):
+    write_scan(tmp_path / "raw", small_head().times(np.reshape([1, 1.3, 1.1], (-1, 1, 1, 1))))
+    (tmp_path / "c.toml").write_text("[input]\ncorrect_echo_scaling = false")
+    printed = run(tmp_path / "raw", tmp_path / "out", "--dry-run", "--config", tmp_path / "c.toml")
+    assert "scaled apart" in printed
+    assert "check the echo times" not in printed
