@@ -2,7 +2,7 @@
 
 import hashlib
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -44,39 +44,40 @@ class InspectAcquisition(Task):
 
 
 def _load(scan: Result, methods: dict[str, Result]) -> Maps:
-    def image(result: Result, name: str, read: Any = load) -> Any:
-        return read(path)[0] if (path := result.path(name)) else None
+    @cache  # several figures and measures use the same file
+    def read(path: str | None, how: Any = load) -> Any:
+        return how(path)[0] if path else None
 
     echoes, geometry = load_echoes(scan)
-    images = ("total_field", "weights", "local_field")
+    fields = ("total_field", "weights", "local_field")
     return Maps(
         echoes,
         geometry.grid,
-        image(scan, "mask", load_mask),
+        read(scan.path("mask"), load_mask),
         tuple(
             MethodMaps(
-                m,
-                image(own, "chi"),
-                image(own, "mask", load_mask),
-                *(image(own, name) for name in images),
+                method,
+                read(own.path("chi")),
+                read(own.path("mask"), load_mask),
+                *(read(own.path(name)) for name in fields),
             )
-            for m, own in methods.items()
+            for method, own in methods.items()
         ),
         tuple(
-            Shown(product, own.method, load(file.path)[0], load_mask(str(file.mask))[0])
+            Shown(product, own.method, read(file.path), read(file.mask, load_mask))
             for own in (scan, *methods.values())
             for product, file in own.own_products("report")
         ),
         is_brain=scan.is_brain,
         phase_sign=scan.values["phase_sign"],
         findings=scan.findings,
-        r2star=image(scan, "r2star"),
-        labels=image(scan, "atlas", load_labels),
+        r2star=read(scan.path("r2star")),
+        labels=read(scan.path("atlas"), load_labels),
         label_names=scan.values.get("atlas_names", {}),
         nuclei=scan.values.get("nuclei", {}),
         placements=scan.values.get("placements", {}),
-        lesions=image(scan, "lesions", load_labels),
-        reference_region=image(scan, "region", load_mask),
+        lesions=read(scan.path("lesions"), load_labels),
+        reference_region=read(scan.path("region"), load_mask),
     )
 
 
