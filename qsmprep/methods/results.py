@@ -112,6 +112,9 @@ class Result:
     # Nipype does not watch files inside a record, so this tells it when they were made anew.
     made_ns: int = 0
 
+    def __deepcopy__(self, memo: object) -> "Result":
+        return self  # it never changes, and Nipype would copy it several times a node
+
     @property
     def method(self) -> str | None:
         return self.recipe.method if self.recipe else None
