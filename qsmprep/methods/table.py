@@ -278,7 +278,7 @@ _MAP_STEPS = (
         "core.contrasts.swi:minimum_intensity_projection",
         "map",
         "Its minimum intensity was projected over a sliding slab",
-        volumes=4,
+        volumes=8,
         products=(products.MINIP,),
     ),
     # A spin-echo scan has up to some 30 echoes, but on fewer slices.

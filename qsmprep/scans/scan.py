@@ -82,7 +82,7 @@ class Scan:
             "files": [{**asdict(f), "echo_times_s": list(f.echo_times_s)} for f in self.files],
             "frequency_mhz": self.frequency_mhz,
             "metadata": dict(self.metadata),
-            "decisions": [asdict(finding) for finding in self.findings],
+            "findings": [asdict(finding) for finding in self.findings],
         }
 
     @classmethod
@@ -91,5 +91,5 @@ class Scan:
             ScanFile(file["path"], file["part"], tuple(file["echo_times_s"]), file["coil"])
             for file in content["files"]
         )
-        findings = tuple(Finding(**entry) for entry in content["decisions"])
+        findings = tuple(Finding(**entry) for entry in content["findings"])
         return cls(files, content["frequency_mhz"], dict(content["metadata"]), findings)

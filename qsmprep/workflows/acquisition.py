@@ -58,8 +58,8 @@ def init_acquisition_wf(plan: Plan) -> Workflow:
         steps.shared["r2"].inputs.trait_set(r2_source=plan.r2, sources=plan.sources(*plan.r2.files))
     inversions = {chain.method: steps.add_chain(chain) for chain in recipe.chains}
     shared, r2star = list(steps.shared.values()), steps.shared.get("r2star")
-    title, volumes = "writing masks and contrasts", 2 * min(plan.budget.threads, 6)
-    graph.add(WriteProducts(to=to), "write", title, [steps.sign], if_done=shared, volumes=volumes)
+    title = "writing masks and contrasts"
+    graph.add(WriteProducts(to=to), "write", title, [steps.sign], if_done=shared, volumes=12)
 
     lesions, labels, region = spaces.add_labels(anatomy.lesions), None, None
     if atlas := anatomy.atlas:

@@ -113,7 +113,7 @@ class Steps:
             region=mask_product(recipe.mask).name if reference == "brain" else "region",
         )
         after = [inversion, region]
-        nodes = [self.graph.add(task, f"reference_{chain.method}", "reference", after, volumes=5)]
+        nodes = [self.graph.add(task, f"reference_{chain.method}", "reference", after, volumes=10)]
         makers = dict(self.shared)
         for row in map(step_named, recipe.maps):
             if row.products[0].name not in makers:
