@@ -254,5 +254,5 @@ def test_an_added_maps_words_survive_any_character_set(tmp_path):
     replace(made, images=images, products={"size": size}).write(tmp_path / "out")
     export(tmp_path)
     file = first_file(tmp_path)
-    assert file.SeriesDescription == "Absolute chi RESEARCH ONLY"
+    assert file.SeriesDescription == "Absolute chi [um2] RESEARCH ONLY"
     assert file.DerivationDescription.startswith("Absolute chi in um2,")
