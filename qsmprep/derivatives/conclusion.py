@@ -11,37 +11,34 @@ def concluded(initial: Record, results: Sequence[Result], error: str | None) -> 
     """A map that was published is on it, also if something else failed."""
     everything, published = joined(results), [result for result in results if result.written]
     written = {path: own for result in published for path, own in result.written.items()}
+    images = {
+        path: ProductImage(own.product, own.method, own.space)
+        for path, own in written.items()
+        if own.product
+    }
+    paths = {image: path for path, image in images.items()}
 
     def of(method: str | None) -> MapRecord:
-        """What all methods share, after a method's own."""
-        own = [r for who in dict.fromkeys([method, None]) for r in published if r.method == who]
+        """The steps behind the method's map come first, and then those that all share."""
+        path = paths.get(ProductImage("chi", method), "")
+        own = [result for result in published if result.method in (method, None)]
+        own.sort(key=lambda result: path not in result.written)
         steps = joined_steps(result.steps for result in own)
-        findings = replace(everything, steps=steps).all_findings + list(initial.findings)
-        files = {path: file for path, file in written.items() if file.method == method}
-        path = next(
-            (p for p, file in files.items() if (file.product, file.space) == ("chi", None)), ""
-        )
+        findings = (*replace(everything, steps=steps).all_findings, *initial.findings)
+        files = tuple(sorted(name for name, file in written.items() if file.method == method))
         recipe = next((result.recipe for result in own if result.recipe), MapRecipe())
-        record = MapRecord(
-            recipe, path, tuple(sorted(files)), steps, tuple(dict.fromkeys(findings))
-        )
+        record = MapRecord(recipe, path, files, steps, tuple(dict.fromkeys(findings)))
         made = [product for result in own for product, _ in result.products()]
         return record.checked(everything.values.get("quality")).spread_over(made)
 
-    made = {product.name: product for result in published for product, _ in result.products()}
-    maps = {method: of(method) for method in initial.methods}
     return replace(
         initial,
         status="failed" if error else "done",
         error=error,
         findings=of(None).findings,
         scan=everything.scan,
-        maps={method: own.described() for method, own in maps.items() if own.path},
+        maps={own.method: own.described() for own in map(of, initial.methods) if own.path},
         outputs={path: own.digest for path, own in written.items()},
-        images={
-            path: ProductImage(own.product, own.method, own.space)
-            for path, own in written.items()
-            if own.product
-        },
-        products=made,
+        images=images,
+        products={own.name: own for result in published for own, _ in result.products()},
     )

@@ -17,7 +17,7 @@ from qsmprep.files.geometry import Geometry
 from qsmprep.files.images import open_image, save
 from qsmprep.files.volumes import load_labels, load_masked, load_volume, resample
 from qsmprep.interfaces.base import Task
-from qsmprep.methods.results import Result, StepRecord, WorkingFile
+from qsmprep.methods.results import Result, StepRecord, WorkingFile, joined_steps
 from qsmprep.spaces.registration import Brain, align, transform
 from qsmprep.spaces.templates import T1W
 
@@ -97,7 +97,7 @@ class ResampleProducts(Task):
             files[product.name] = replace(
                 file, path=str(path), steps=(*file.steps, *steps), sources=result.sources
             )
-        return replace(result.after(*steps), files=files)
+        return replace(result, steps=joined_steps([result.steps, steps]), files=files)
 
 
 def _file(result: Result, name: str) -> str:

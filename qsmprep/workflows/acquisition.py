@@ -89,11 +89,11 @@ def init_acquisition_wf(plan: Plan) -> Workflow:
         )
         name, title = f"write_{chain.method}", f"writing the maps ({chain.method})"
         graph.add(WriteProducts(to=to), name, title, [chi], if_done=others, volumes=12)
-        spaces.add_resampling(f"of_{chain.method}", chi, others)
+        spaces.add_resampling(f"maps ({chain.method})", chi, others)
         maps.append(chi)
         made += others
     if any("spaces" in product.uses for product in recipe.products if product.name in steps.shared):
-        spaces.add_resampling("shared", steps.sign, shared)
+        spaces.add_resampling("contrasts", steps.sign, shared)
 
     results: dict[str, Any] = {"any_of": maps, "if_done": made, "volumes": 10}
     if atlas:

@@ -55,14 +55,15 @@ class Spaces:
         after = [self.mask, *map(self._add_registration, pairs)]
         return self.graph.add(task, name, f"{name} onto the scan", after, volumes=8, **_ANTS)
 
-    def add_resampling(self, owner: str, first: Node, others: list[Node]) -> None:
+    def add_resampling(self, maps: str, first: Node, others: list[Node]) -> None:
         """Write the products of these nodes, which are one method's or shared, in each space."""
         plan, graph = self.plan, self.graph
         for space in plan.anatomy.spaces:
             grid, pairs = space.grid_file or plan.anatomy.t1w, plan.anatomy.route(space.label)
             route, steps = list(map(self._transform, pairs)), list(map(self._record, pairs))
             task = ResampleProducts(plan.sources(grid, *route), grid=grid, route=route, steps=steps)
-            name, title = f"{owner}_{space.label}_{space.resolution}", f"maps into {space.label}"
+            name = f"{maps}_{space.label}_{space.resolution}"
+            title = f"{maps} into {space.label}"
             after = [first, *map(self._add_registration, pairs)]
             moved = graph.add(
                 task, f"move_{name}", title, after, if_done=others, volumes=8, **_ANTS

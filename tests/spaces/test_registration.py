@@ -83,6 +83,8 @@ def test_from_the_scan_itself(env, tmp_path):
     independent = apply(chain, nib.load(out / CHI), carried, order=1).get_fdata()
     assert np.corrcoef(independent[valued], carried.get_fdata()[valued])[0, 1] > 0.99
 
+    assert (out / "logs/CITATION.md").read_text().count("was registered to") == 1
+
     run(raw, tmp_path / "again", *options, env=env, reports=True)
     assert results(tmp_path / "again") == results(out)
     run(raw, out, level="group", reports=True)
