@@ -121,7 +121,8 @@ class Finding:
     evidence: dict[str, Any] = field(default_factory=dict)
     warning: str | None = None
     do_not_use: bool = False
-    products: tuple[str, ...] = ()
+    # Methods that share a finding make different products from it.
+    products: tuple[str, ...] = field(default=(), compare=False)
     topic: str = ""
 
     def __post_init__(self) -> None:

@@ -18,7 +18,7 @@ class Product:
         Its name for a reader.
     suffix, desc, folder : str
         Its file is ``<folder>/sub-01_desc-<desc>_<suffix>.nii.gz``. A ``fieldmap`` is made in ppm,
-        and published in Hz.
+        is published in Hz, and goes only to the report.
     units : str
         As BIDS writes them.
     description : str

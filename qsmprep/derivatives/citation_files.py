@@ -1,11 +1,14 @@
 """The methods paragraphs and references of a whole output folder."""
 
+import re
 from pathlib import Path
 
 from qsmprep.derivatives.record import MapRecord, record_paths
 from qsmprep.derivatives.records import read_record
 from qsmprep.files.atomic import publish
 from qsmprep.methods.citations import CITATIONS
+
+_SPECIAL = r"[{}\\%&#$]"  # to BibTeX and LaTeX; a plug-in gives its references as plain text
 
 
 def write_citations(output_dir: Path) -> None:
@@ -34,6 +37,10 @@ def _citation_files(output_dir: Path) -> dict[Path, bytes]:
         lines += [text, "", *(f"{n}. {cited}" for n, cited in enumerate(first.references, 1)), ""]
         keys |= set(first.citation_keys)
     entries = [CITATIONS[key].bibtex(key) for key in sorted(keys & CITATIONS.keys())]
+    entries += [
+        f"@misc{{plugin{number},\n  note = {{{re.sub(_SPECIAL, ' ', text)}}},\n}}\n"
+        for number, text in enumerate(sorted(keys - CITATIONS.keys()), 1)
+    ]
     return {
         output_dir / "logs" / "CITATION.md": "\n".join(lines).encode(),
         output_dir / "logs" / "CITATION.bib": "\n".join(entries).encode(),

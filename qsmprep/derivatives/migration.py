@@ -14,7 +14,7 @@ from typing import Any
 
 from qsmprep.core.findings import Finding
 from qsmprep.derivatives.measures import finding_from_json
-from qsmprep.derivatives.names import derivative_path, desc_label
+from qsmprep.derivatives.names import derivative_path
 from qsmprep.derivatives.quality import FILE_ENDING, Quality
 from qsmprep.derivatives.record import (
     MapRecord,
@@ -25,6 +25,7 @@ from qsmprep.derivatives.record import (
 )
 from qsmprep.errors import InputError
 from qsmprep.files.filenames import beside, split_name
+from qsmprep.methods.declarations import desc_label
 from qsmprep.methods.results import MapRecipe, StepRecord
 from qsmprep.methods.table import METHODS, PRODUCTS, STEPS
 

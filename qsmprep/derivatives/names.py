@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import PurePosixPath
 
 from qsmprep.files.filenames import join_name
+from qsmprep.methods.declarations import desc_label
 
 # The order that BIDS prescribes, with the entities of transforms where fMRIPrep puts them.
 _ENTITY_ORDER = (
@@ -28,8 +29,3 @@ def derivative_path(
         named["desc"] = desc_label(named.get("desc"), method)
     levels = [f"{key}-{named[key]}" for key in ("sub", "ses") if key in named]
     return str(PurePosixPath(*levels, folder, f"{stem(named)}_{ending}"))
-
-
-def desc_label(desc: str | None, method: str) -> str:
-    """``local`` for the default method, and ``local+lcusharp`` for another."""
-    return "+".join(filter(None, (desc, "" if method == "default" else method.replace("-", ""))))

@@ -96,6 +96,8 @@ class MapRecord:
         """With each finding naming all that it affects, through what each product is made from."""
 
         def spread(own: Finding) -> Finding:
+            if not own.products:
+                return own
             names = (p.name for p in products if own.affects(p.name, *p.made_from))
             return replace(own, products=tuple(dict.fromkeys([*own.products, *names])))
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from qsmprep.core.findings import Finding
+from qsmprep.core.products import Product
 from qsmprep.derivatives.migration import record_from_format_1, record_from_format_2
 from qsmprep.derivatives.quality import FILE_ENDING
 from qsmprep.derivatives.record import FORMAT_VERSION, MapRecord, Record, record_path
@@ -65,10 +66,13 @@ def finish(output_dir: Path, record: Record) -> Record:
         shared = {path for path, image in earlier.images.items() if not image.method}
         if outdated or shared - left.keys():
             outdated |= shared | {beside(path, ".json").as_posix() for path in shared}
+        # Another method's files still agree with each other, and with its own recipe.
+        remade = [own for method, own in maps.items() if method in record.maps]
+        behind = {path for own in remade for path in _left_behind(own, earlier, left)}
         kept = {
             path: digest
             for path, digest in left.items()
-            if path not in outdated and not (outdated and _shows_maps(path, maps))
+            if path not in outdated | behind and not (outdated and _shows_maps(path, maps))
         }
     maps = {
         method: replace(own, files=tuple(file for file in own.files if file in kept))
@@ -113,6 +117,27 @@ def _holds(earlier: MapRecord, record: Record, unchanged: dict[str, str]) -> boo
     return earlier.path in unchanged and new.recipe.chi_label == earlier.recipe.chi_label
 
 
+def _left_behind(own: MapRecord, earlier: Record, unchanged: dict[str, str]) -> set[str]:
+    """A map's files that follow from another of its products, if that has changed."""
+    changed = {
+        image.product
+        for path, image in earlier.images.items()
+        if image.method in (None, own.method) and not image.space and path not in unchanged
+    }
+
+    def follows(product: Product) -> bool:
+        return bool(changed & {product.name, *product.made_from})
+
+    in_tables = any(follows(p) for p in earlier.products.values() if "tables" in p.uses)
+    stale = [path for path in own.files if in_tables and path.endswith("_stats.tsv")]
+    stale += [
+        path
+        for path in earlier.images.keys() & own.files
+        if follows(earlier.products[earlier.images[path].product])
+    ]
+    return {*stale, *(beside(path, ".json").as_posix() for path in stale)}
+
+
 def _shows_maps(path: str, maps: dict[str, MapRecord]) -> bool:
     """Whether it is the quality file or a shared figure, which an outdated map takes along."""
     return path.endswith((FILE_ENDING, "_qsm.svg", "_qsm.json")) and all(
@@ -127,7 +152,15 @@ def _renewed(new: MapRecord, same_map: MapRecord | None) -> MapRecord:
     files = tuple(sorted({*same_map.files, *new.files}))
     if new.measures is None and same_map.measures is not None:
         new = replace(new, measures=same_map.measures, quality_warnings=same_map.quality_warnings)
-    if {record.step for record in new.steps} < {record.step for record in same_map.steps}:
-        # Its tables and resampled maps remain, and with them the text and warnings of their steps.
-        new = replace(same_map, measures=new.measures, quality_warnings=new.quality_warnings)
-    return replace(new, files=files)
+    if any(path.endswith((".nii.gz", ".tsv")) for path in set(files) - set(new.files)):
+        # Tables or other maps remain, and with them the text and warnings of their steps.
+        redone, codes = {own.step for own in new.steps}, {own.code for own in new.findings}
+        steps = [own for own in same_map.steps if own.step not in redone]
+        theirs = [finding for own in steps for finding in own.findings]
+        findings = [
+            own
+            for own in same_map.findings
+            if own in theirs or (own.code not in codes and {"regions"} <= set(own.products))
+        ]
+        new = replace(new, steps=(*new.steps, *steps), findings=(*new.findings, *findings))
+    return replace(new, files=files).described()

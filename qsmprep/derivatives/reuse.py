@@ -5,11 +5,10 @@ from dataclasses import dataclass, field
 from glob import escape
 from pathlib import Path
 
-from qsmprep.derivatives.names import desc_label
 from qsmprep.errors import InputError
 from qsmprep.files.filenames import beside, split_name
 from qsmprep.files.text import read_json
-from qsmprep.methods.declarations import Form
+from qsmprep.methods.declarations import Form, desc_label
 from qsmprep.methods.recipe import Chain
 
 # Entities that say what a derivative is, not which scan it came from.

@@ -21,12 +21,12 @@ from qsmprep.derivatives.reuse import Derivatives, describe_unused
 from qsmprep.derivatives.writing import Destination, versions
 from qsmprep.engine.settings import Settings
 from qsmprep.errors import InputError, SetupError
-from qsmprep.files.digests import file_digest
+from qsmprep.files.digests import code_digest, file_digest
 from qsmprep.files.prefetch import prefetched
 from qsmprep.methods.declarations import Form
-from qsmprep.methods.plugins import PluginError
-from qsmprep.methods.recipe import Recipe, make_recipe
-from qsmprep.methods.rows import method_named, step_named
+from qsmprep.methods.plugins import PluginError, installed, origin_of
+from qsmprep.methods.recipe import ByStep, Recipe, make_recipe
+from qsmprep.methods.table import METHODS
 from qsmprep.scans.r2 import R2Source
 from qsmprep.scans.reading import inspect_scan
 from qsmprep.scans.scan import InputOptions
@@ -35,7 +35,6 @@ from qsmprep.spaces.templateflow import templateflow_home
 from qsmprep.workflows.acquisition import DATASET_WF, init_acquisition_wf
 from qsmprep.workflows.nodes import Budget
 from qsmprep.workflows.plan import Plan
-from qsmprep.workflows.steps import code_of
 
 
 @dataclass(frozen=True)
@@ -113,7 +112,7 @@ class Planner:
         inputs = [file.path for file in scan.files]
         inputs += [*reused.files, *anatomy.files, *(r2.files if r2 else ())]
         given = (scan, recipe, reused, anatomy, r2, self._digests(inputs))
-        code = (list(map(code_of, recipe.steps)), versions())
+        code = (code_digest(), [step.digest for step in recipe.steps], versions())
         findings = list(anatomy.findings)
         if r2:
             findings.append(_describe_r2(r2))
@@ -166,7 +165,7 @@ class Planner:
 
 def make_planner(settings: Settings, discovery: Discovery) -> Planner:
     configuration, choices = settings.configuration, settings.choices
-    methods, faults = _loadable(choices.method)
+    methods, faults = _loadable(choices.method, configuration.steps)
     recipe = make_recipe(
         methods,
         unwrap=choices.unwrap,
@@ -204,14 +203,16 @@ def make_planner(settings: Settings, discovery: Discovery) -> Planner:
     )
 
 
-def _loadable(methods: Sequence[str]) -> tuple[list[str], list[str]]:
+def _loadable(methods: Sequence[str], parameters: ByStep) -> tuple[list[str], list[str]]:
     """The methods that can run, and what is wrong with the plug-ins of the others."""
     faults = {}
-    for name in methods:
+    for name in (own for own in methods if own not in METHODS and own in installed()):
         try:
-            list(map(step_named, method_named(name).steps))
+            make_recipe([name], parameters=parameters)
         except PluginError as error:
             faults[name] = str(error)
+        except SetupError as error:
+            faults[name] = f"The method '{name}' of {origin_of(name)} cannot run. {error}"
     if faults.keys() == set(methods):
         raise PluginError(" ".join(faults.values()))
     return [name for name in methods if name not in faults], list(faults.values())

@@ -12,10 +12,9 @@ def file_digest(path: str | PathLike[str]) -> str:
 
 
 @cache
-def code_digest(package: str | Path = Path(__file__).parents[1]) -> str:
-    """Changes with any edit to a package or a lone module, which its version number does not."""
+def code_digest() -> str:
+    """Changes with any edit to the package, which its version number does not."""
     digest = hashlib.sha256()
-    root = Path(package)
-    for source in sorted(root.rglob("*.py")) if root.is_dir() else [root]:
+    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(source.read_bytes())
     return digest.hexdigest()

@@ -20,7 +20,7 @@ from qsmprep.group.mean_maps import mean_maps
 from qsmprep.group.notes import Notes
 from qsmprep.group.page import write_group_report
 from qsmprep.group.panels import GroupData
-from qsmprep.group.recipes import mixed_labels, mixed_recipes, mixed_separations
+from qsmprep.group.recipes import mixed_labels, mixed_plugin_maps, mixed_recipes, mixed_separations
 from qsmprep.group.regional import VOLUME, RegionalValues
 from qsmprep.group.selection import Selection
 from qsmprep.group.tables import (
@@ -80,6 +80,7 @@ def run_group(
         modelled = [cohort.without_unusable(table, notes) for table in modelled]
     atlases = _by_atlas(modelled)
     notes.biases += [*mixed_recipes(entries), *mixed_separations(entries), *mixed_labels(tables)]
+    notes.biases += mixed_plugin_maps(entries)
     models = fit_models(formula, atlases, cells, covariates, notes) if formula else []
     groups = groupings(formula, cells)
     notes.biases += dict.fromkeys(_confounds(groups, formula, models, usable, quality))

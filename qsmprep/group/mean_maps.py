@@ -16,7 +16,7 @@ from isal import igzip
 from numpy.typing import NDArray
 
 from qsmprep.core.types import Grid, Volume
-from qsmprep.derivatives.names import desc_label, stem
+from qsmprep.derivatives.names import stem
 from qsmprep.derivatives.output_dataset import json_bytes
 from qsmprep.derivatives.writing import versions
 from qsmprep.files.filenames import split_name
@@ -28,6 +28,7 @@ from qsmprep.group.notes import Notes
 from qsmprep.group.recipes import commonest, differences
 from qsmprep.group.visits import Visit, run_of
 from qsmprep.lists import grouped
+from qsmprep.methods.declarations import desc_label
 from qsmprep.methods.table import PRODUCTS
 
 # The maps that have their values in the same voxels.

@@ -43,6 +43,19 @@ def mixed_recipes(entries: Sequence[Entry]) -> Iterator[str]:
         )
 
 
+def mixed_plugin_maps(entries: Sequence[Entry]) -> Iterator[str]:
+    """A warning for each plug-in's map that was not made alike, which χ's recipe does not tell."""
+    made = [(e, *own) for e in entries if e.map for own in _recipe(e).besides.items()]
+    for step, own in grouped((m for m in made if "code" in m[2]), lambda m: m[1]).items():
+        _, *others = sorted(grouped(own, lambda m: repr(m[2])).values(), key=len, reverse=True)
+        if others:
+            yield (
+                f"The step {step} had other code or parameters in "
+                f"{few_named(entry.name for same in others for entry, *_ in same)} than in the "
+                "rest, so its maps cannot be compared. Run them all again with one command."
+            )
+
+
 def mixed_separations(entries: Sequence[Entry]) -> Iterator[str]:
     """A warning if some sources were separated with R2 and others without."""
     without = [entry.name for entry in entries if entry.separation == "without R2"]
@@ -68,7 +81,15 @@ def mixed_labels(tables: Sequence[MapTable]) -> Iterator[str]:
 
 def _differences(own: MapRecipe, usual: MapRecipe) -> Iterator[str]:
     mine, theirs = asdict(own), asdict(usual)
-    for key in ("release", "reference", "mask", "supplied", "as_published"):
+    for key in (
+        "release",
+        "reference",
+        "mask",
+        "supplied",
+        "as_published",
+        "plugins",
+        "true_lengths",
+    ):
         if mine[key] != theirs[key]:
             yield f"{key.replace('_', ' ')} {mine[key]}, not {theirs[key]}"
     if own.release != usual.release:  # whose steps and defaults differ as a matter of course

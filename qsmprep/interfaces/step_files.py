@@ -13,7 +13,7 @@ from qsmprep.files.geometry import Geometry
 from qsmprep.files.images import load, open_image, save
 from qsmprep.files.prefetch import prefetch
 from qsmprep.files.volumes import load_on, load_step_data
-from qsmprep.methods.declarations import Step
+from qsmprep.methods.declarations import FIELDS, Step
 from qsmprep.methods.results import Result, StepRecord, WorkingFile
 from qsmprep.methods.rows import data_needed
 from qsmprep.methods.steps import run_step
@@ -51,10 +51,12 @@ def apply_step(
 ) -> Result:
     """The result with the step's record and products. ``given`` are data that are no images."""
     needed = data_needed(row)
-    names = [name for name in dict.fromkeys([*needed, "mask"]) if name in result.files]
+    from_field = row.is_in_chain and row.takes != "phase"
+    wanted = [*(["field"] if from_field else []), *needed, "mask"]
+    names = [name for name in dict.fromkeys(wanted) if name in result.files]
     if "echoes" in needed or (row.is_in_chain and row.takes == "phase"):
         echoes, geometry = load_echoes(result)
-    elif "field" in needed and "field" not in names:
+    elif from_field and "field" not in names:
         raise InputError(f"The step '{row.name}' needs the input 'field'.")
     else:
         echoes, geometry = None, open_image(result.files[names[0]].path)[1]
@@ -69,7 +71,7 @@ def apply_step(
     }
     outcome = run_step(row, data, parameters, **options)
     # What only guides a step of a chain, as R2* does by its edges, does not pass on its faults.
-    inputs = [name for name in names if name == "field" or not row.is_in_chain]
+    inputs = [name for name in names if name in FIELDS or not row.is_in_chain]
     return with_products(row, result, outcome, outcome.records, geometry, folder, inputs)
 
 
@@ -87,7 +89,7 @@ def with_products(
     def saved(volume: Any, name: str) -> str:
         return save(volume, geometry, folder / f"{name}.nii")
 
-    parents = [own for name in inputs if (own := result.files[name].product)]
+    parents = list(dict.fromkeys(filter(None, (result.files[name].product for name in inputs))))
     made_from = tuple(dict.fromkeys(name for own in parents for name in (own.name, *own.made_from)))
     is_shared = not row.is_in_chain and result.recipe is None
     mask, files = saved(estimate.mask, _MASK_FILES.get(row.stage, "mask")), dict[str, WorkingFile]()

@@ -24,6 +24,7 @@ Stage = Literal[
 FORMS: tuple[Form, ...] = ("phase", "total field", "local field", "susceptibility")
 # A method is a chain of these stages. Each goes from one of the forms to the next.
 CHAIN: dict[Stage, Product] = {"unwrap": TOTAL_FIELD, "background": LOCAL_FIELD, "inversion": CHI}
+FIELDS = {"field", "total_field", "local_field"}  # the first is whichever came last
 # What a step's function may take, besides any product by its name.
 DATA = (
     *("echoes", "field", "mask", "grid", "affine", "weights", "labels"),
@@ -77,6 +78,7 @@ class Step:
     warning_in_a_brain: str = ""
     input_key: str = ""  # the key of [input] that switches it too
     origin: str = ""  # the package and version of a plug-in
+    digest: str = ""  # of a plug-in's code, which is edited more often than its version
 
     @property
     def is_in_chain(self) -> bool:
@@ -120,3 +122,8 @@ class Method:
     steps: tuple[str, ...]
     parameters: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     mask: Literal["brain", "signal"] = "brain"
+
+
+def desc_label(desc: str | None, method: str) -> str:
+    """``local`` for the default method, and ``local+lcusharp`` for another."""
+    return "+".join(filter(None, (desc, "" if method == "default" else method.replace("-", ""))))

@@ -7,10 +7,14 @@ from contextlib import suppress
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_type_hints
 
+from qsmprep.core.ranges import Range
 from qsmprep.errors import SetupError, suggest
 from qsmprep.methods.declarations import DATA
+from qsmprep.methods.table import PRODUCTS
 
+_OPEN_ENDED = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 _WORDS = {float: "a number", int: "a whole number", bool: "true or false", str: "text"}
+_CHECKED_FORMS = (Annotated, Union, UnionType, Literal, tuple)
 
 
 def defaults_of(function: Callable[..., Any]) -> dict[str, Any]:
@@ -27,14 +31,17 @@ def data_arguments(function: Callable[..., Any]) -> dict[str, bool]:
     return {
         name: argument.default is argument.empty
         for name, argument in inspect.signature(function).parameters.items()
-        if argument.kind is argument.POSITIONAL_OR_KEYWORD and not _is_parameter(argument)
+        if argument.kind not in _OPEN_ENDED and not _is_parameter(argument)
     }
 
 
 def _is_parameter(argument: inspect.Parameter) -> bool:
-    """A user's function need not set its parameters apart with a star."""
-    is_plain = isinstance(argument.default, int | float | str) and argument.name not in DATA
-    return is_plain or argument.kind is argument.KEYWORD_ONLY
+    """A user's function need not set its parameters apart with a star, nor keep data before it."""
+    if argument.name in (*DATA, *PRODUCTS) or argument.kind in _OPEN_ENDED:
+        return False
+    return argument.kind is argument.KEYWORD_ONLY or not (
+        argument.default is None or argument.default is argument.empty
+    )
 
 
 def is_length(name: str) -> bool:
@@ -44,14 +51,15 @@ def is_length(name: str) -> bool:
 def checked(function: Callable[..., Any], values: Mapping[str, Any], owner: str) -> dict[str, Any]:
     """The values in the types that the function declares; ``owner`` names it in errors."""
     known, annotations = defaults_of(function), {}
-    with suppress(NameError, TypeError):  # a user's function need not have any that can be read
+    with suppress(Exception):  # a user's function need not have any that can be read
         annotations = get_type_hints(function, include_extras=True) if values else {}
-    result = {}
+    arguments, result = inspect.signature(function).parameters.values(), {}
     for name, value in values.items():
-        if name not in known:
+        if name not in known and all(own.kind is not own.VAR_KEYWORD for own in arguments):
             raise SetupError(f"{owner} has no parameter '{name}'. {suggest(name, known)}")
         try:
-            result[name] = _convert(value, annotations.get(name))
+            is_unset = value is None and known.get(name) is None
+            result[name] = None if is_unset else _convert(value, annotations.get(name))
         except TypeError:
             wanted = describe_type(annotations[name])
             raise SetupError(f"{owner}: '{name}' is {value!r}; make it {wanted}.") from None
@@ -60,10 +68,13 @@ def checked(function: Callable[..., Any], values: Mapping[str, Any], owner: str)
 
 def _convert(value: Any, annotation: Any) -> Any:
     origin, options = get_origin(annotation), get_args(annotation)
+    if annotation not in (*_WORDS, NoneType) and not (options and origin in _CHECKED_FORMS):
+        return value  # a user's own type, which is theirs to check
     if hasattr(value, "dtype"):  # NumPy's numbers and arrays
         value = value.tolist()
     if origin is Annotated:
-        if (number := _convert(value, options[0])) in options[1]:
+        number = _convert(value, options[0])
+        if not isinstance(options[1], Range) or number in options[1]:
             return number
     elif origin in (Union, UnionType):
         for option in options:
@@ -82,7 +93,7 @@ def _convert(value: Any, annotation: Any) -> Any:
     elif annotation is float:
         if isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value):
             return float(value)
-    elif type(value) is annotation or annotation not in (*_WORDS, NoneType):
+    elif type(value) is annotation:
         return value
     raise TypeError
 
@@ -98,4 +109,4 @@ def describe_type(annotation: Any) -> str:
     if origin is tuple:
         count = "" if options[-1] is Ellipsis else f" of {len(options)}"
         return f"a list{count}, each {describe_type(options[0])}"
-    return _WORDS[annotation]
+    return _WORDS.get(annotation) or str(annotation)

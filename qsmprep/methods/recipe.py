@@ -1,17 +1,18 @@
 """From the names that a user chose to the chains of steps that will run."""
 
+import itertools
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from qsmprep.core.products import Product
 from qsmprep.errors import SetupError, suggest
-from qsmprep.methods.declarations import CHAIN, DATA, FORMS, Form, Method, Stage, Step
+from qsmprep.methods.declarations import CHAIN, DATA, FORMS, Form, Method, Stage, Step, desc_label
 from qsmprep.methods.parameters import is_length
 from qsmprep.methods.published import PUBLISHED, find_departures, published_parameters
 from qsmprep.methods.results import MapRecipe
 from qsmprep.methods.rows import data_needed, full_parameters, method_named, step_named
-from qsmprep.methods.table import PRODUCTS, STEPS
+from qsmprep.methods.table import METHODS, PRODUCTS, STEPS
 
 ByStep = Mapping[str, Mapping[str, Any]]
 MaskKind = Literal["brain", "signal"]
@@ -74,19 +75,21 @@ class Recipe:
     def of_map(self, chain: Chain, reference: str, supplied: Form | None, echoes: int) -> MapRecipe:
         steps = (chain.after(supplied) or {}) if supplied else chain.steps
         guides = {name for step in steps for name in data_needed(step)}
-        auxiliary, besides = {"input": self.input}, {}
-        for name, values in self.auxiliary.items():
-            row = step_named(name)
+        auxiliary, besides = {"input": self.input}, dict[str, dict[str, Any]]()
+        for row in map(step_named, self.auxiliary):
+            values = self.auxiliary[row.name]
             if row.stage != "map" or guides & {product.name for product in row.products}:
-                auxiliary[name] = values
-                continue
-            if any("tables" in product.uses for product in row.products):
-                auxiliary[name] = {key: v for key, v in values.items() if key != "enabled"}
-            if values != full_parameters(row, {}):
-                besides[name] = values
+                auxiliary[row.name] = values
+            elif row.origin:
+                besides |= {row.name: values | {"code": row.digest}} if values["enabled"] else {}
+            else:
+                if any("tables" in product.uses for product in row.products):
+                    auxiliary[row.name] = {key: v for key, v in values.items() if key != "enabled"}
+                if values != full_parameters(row, {}):
+                    besides[row.name] = values
         if lengths := self.true_lengths:
             besides["true_lengths"] = dict.fromkeys(lengths)
-        origins = {step_named(name).origin for name in (*steps, *self.maps)}
+        rows = [step_named(name) for name in (*steps, *auxiliary) if name != "input"]
         return MapRecipe(
             chain.method,
             steps,
@@ -97,7 +100,7 @@ class Recipe:
             as_published=chain.as_published and not supplied,
             departures=chain.departures_with(echoes),
             true_lengths=chain.true_lengths,
-            plugins=tuple(sorted(origins - {""})),
+            plugins=tuple(sorted({f"{row.origin} {row.digest}" for row in rows if row.origin})),
             besides=besides,
         )
 
@@ -217,7 +220,7 @@ def _maps_in_order(auxiliary: ByStep) -> tuple[str, ...]:
             lacks = [
                 name for name, needed in needs.items() if not runs(step_named(name)) and needed
             ]
-            if lacks and not row.enabled:
+            if lacks and (row.origin or not row.enabled):
                 raise SetupError(
                     f"The step '{row.name}' needs the step '{lacks[0]}', which is switched off. "
                     f"Set enabled = true under [steps.{lacks[0]}] in --config."
@@ -233,20 +236,37 @@ def _maps_in_order(auxiliary: ByStep) -> tuple[str, ...]:
 
 def _check_data_and_names(recipe: Recipe) -> None:
     """Faults that only a new row can have."""
-    products = [*PRODUCTS.values(), *recipe.products]
-    known = [*DATA, *(product.name for product in products)]
+    made = {product.name for product in recipe.products}
+    known = {*DATA, *PRODUCTS, *made}
+    # A chain can do without R2*, and has only the fields of its own steps.
+    switched_off = {p.name for s in STEPS.values() if s.stage == "map" for p in s.products} - made
     for step in recipe.steps:
-        for name in data_needed(step).keys() - known:
-            raise SetupError(f"The step '{step.name}' takes '{name}'. {suggest(name, known)}")
-    taken: dict[object, str] = {("mask", label): "mask" for label in ("brain", "signal")}
-    for own in dict.fromkeys(products):
-        for key in (own.name, (own.suffix, own.desc), ("figure", own.figure), own.column_of("")):
-            if key in taken:
+        for name, is_needed in data_needed(step).items():
+            if name not in known or (is_needed and name in switched_off - {"r2star"}):
                 raise SetupError(
-                    f"The products '{taken[key]}' and '{own.name}' would share a file or a "
-                    "column. Give one of them another name, desc or column."
+                    f"The step '{step.name}' takes '{name}', which no step of this run makes. Turn "
+                    f"that step on under [steps] in --config. {suggest(name, known - {name})}"
                 )
-            taken[key] = own.name
+    methods = dict.fromkeys([*METHODS, *(chain.method for chain in recipe.chains)])
+    taken: dict[object, str] = {("mask", kind): f"the {kind} mask" for kind in ("brain", "signal")}
+    for step in (*STEPS.values(), *recipe.steps):
+        for own, method in itertools.product(step.makes, methods):
+            names = {(own.suffix, own.desc): own.name, ("figure", own.figure): own.name}
+            names |= {("column", own.column_of("")): own.name}
+            names |= {("mask", own.mask): step.makes[0].name} if own.mask else {}
+            for (kind, label), name in names.items():
+                owner = f"'{name}' of the method {method}"
+                if (
+                    other := taken.setdefault((kind, desc_label(label, method).lower()), owner)
+                ) != owner:
+                    raise SetupError(
+                        f"{other} and {owner} would share a {kind}'s name. Give one of them "
+                        "another name, desc, mask or column."
+                    )
+    if clashes := [
+        name for name in made if len({p for p in recipe.products if p.name == name}) > 1
+    ]:
+        raise SetupError(f"Two steps make a product named '{clashes[0]}'. Turn one of them off.")
 
 
 def _overlap(first: Step, second: Step) -> bool:
@@ -261,6 +281,10 @@ def _mix(method: Method, replacements: Sequence[Step]) -> list[Step]:
     if not all(step.is_in_chain for step in steps) or "inversion" not in {s.stage for s in steps}:
         stages = ", ".join(CHAIN)
         raise SetupError(f"The method '{method.name}' must go through the stages {stages}.")
+    for name in method.parameters.keys() - method.steps:
+        raise SetupError(
+            f"The method '{method.name}' has parameters for '{name}', but no such step."
+        )
     for new in replacements:
         for old in steps:
             if old is new or not _overlap(old, new):

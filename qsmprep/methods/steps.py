@@ -11,7 +11,7 @@ import numpy as np
 
 from qsmprep.core.findings import Finding
 from qsmprep.core.phase.noise import field_weights
-from qsmprep.core.types import Estimate, Volume
+from qsmprep.core.types import Echoes, Estimate, Volume
 from qsmprep.errors import InputError, QsmprepError
 from qsmprep.methods.brain_size import BrainSize
 from qsmprep.methods.declarations import Step
@@ -20,6 +20,7 @@ from qsmprep.methods.plugins import PluginError, describe
 from qsmprep.methods.published import is_published
 from qsmprep.methods.results import StepRecord
 from qsmprep.methods.rows import data_needed, full_parameters, function_of, step_named
+from qsmprep.methods.table import PRODUCTS
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,8 @@ def _call(row: Step, data: Mapping[str, Any], parameters: Mapping[str, Any]) -> 
 def _as_estimate(given: Any, mask: Any) -> Estimate:
     if isinstance(given, Estimate):
         return given
-    return Estimate(*given) if isinstance(given, tuple) else Estimate(given, mask)
+    is_pair = isinstance(given, tuple) and len(given) == 2
+    return Estimate(*given) if is_pair else Estimate(given, mask)
 
 
 def _call_users_code(
@@ -102,9 +104,11 @@ def _call_users_code(
     who = f"The step '{row.name}'{f' of {row.origin}' * bool(row.origin)}"
     if unset := [name for name, value in parameters.items() if value is inspect.Parameter.empty]:
         raise PluginError(f"{who} has no default for '{unset[0]}'. Set that parameter.")
-    copies = {k: np.array(v) if isinstance(v, np.ndarray) else v for k, v in arguments.items()}
+    function, copies = function_of(row), {name: _copied(own) for name, own in arguments.items()}
+    signature = inspect.signature(function).parameters.values()
     try:
-        given = function_of(row)(**copies, **parameters)
+        first = [copies.pop(own.name) for own in signature if own.kind is own.POSITIONAL_ONLY]
+        given = function(*first, **copies, **parameters)
     except (Exception, SystemExit) as error:
         # In a user's own program, the error and its traceback are the most useful as they are.
         if not row.origin or isinstance(error, QsmprepError | MemoryError):
@@ -116,7 +120,7 @@ def _call_users_code(
         ) from error
 
     def volume(values: Any, what: str) -> Volume:
-        values = np.asarray(values)
+        values = np.asarray(None if isinstance(values, tuple | list) else values)
         if values.shape != data["mask"].shape or values.dtype.kind not in "biuf":
             raise PluginError(
                 f"{who} gave {what} of shape {values.shape} and type {values.dtype}. It must "
@@ -125,10 +129,21 @@ def _call_users_code(
         return values.astype(np.float32)
 
     estimate = _as_estimate(given, data["mask"])
+    if not all(isinstance(finding, Finding) for finding in estimate.findings):
+        raise PluginError(f"{who} gave findings that are no qsmprep.plugins.Finding.")
     mask = (volume(estimate.mask, "a mask") > 0) & data["mask"]
 
     def masked(values: Any, what: str) -> Volume:
-        return np.where(mask, volume(values, what), np.float32(0))
+        if not np.isfinite(inside := np.where(mask, volume(values, what), np.float32(0))).all():
+            raise PluginError(f"{who} gave {what} that is not finite everywhere in its mask.")
+        return inside
+
+    def checked(own: Finding) -> Finding:
+        """A warning must not get lost by a misspelt product."""
+        is_known = set(own.products) <= {*PRODUCTS, *(product.name for product in row.makes)}
+        return replace(
+            own, evidence=_plain(own.evidence), products=own.products if is_known else ()
+        )
 
     values = masked(estimate.values, "a result")
     if row.is_in_chain and not values.any():
@@ -137,9 +152,15 @@ def _call_users_code(
     if weights is None and row.is_in_chain and row.takes == "phase":
         weights = field_weights(data["echoes"], mask, data["grid"])
     others = {p.name: masked(estimate.others.get(p.name), f"a '{p.name}'") for p in row.makes[1:]}
-    findings = tuple(replace(own, evidence=_plain(own.evidence)) for own in estimate.findings)
+    findings = tuple(map(checked, estimate.findings))
     found, words = _plain(estimate.found), (estimate.sentence, estimate.citations)
     return Estimate(values, mask, weights, found, others, findings, *words)
+
+
+def _copied(value: Any) -> Any:
+    if isinstance(value, Echoes):
+        return replace(value, magnitude=np.array(value.magnitude), phase=np.array(value.phase))
+    return np.array(value) if isinstance(value, np.ndarray) else value
 
 
 def _plain(values: dict[str, Any]) -> dict[str, Any]:

@@ -12,18 +12,11 @@ from qsmprep.interfaces.chain import INTERFACE_OF, ImportField, Reference
 from qsmprep.interfaces.maps import MakeMaps
 from qsmprep.interfaces.scan import CheckSign, MakeMask, ReadScan
 from qsmprep.methods.declarations import Step
-from qsmprep.methods.plugins import source_of
 from qsmprep.methods.products import mask_product
 from qsmprep.methods.recipe import Chain, Recipe, adult_lengths
 from qsmprep.methods.rows import data_needed, step_named
 from qsmprep.methods.table import STEPS
 from qsmprep.workflows.nodes import Graph
-
-
-def code_of(step: Step) -> str:
-    """The digest of all the code that a step runs."""
-    source = source_of(step.function) if callable(step.function) else None
-    return code_digest() + (code_digest(source) if source else "")
 
 
 @dataclass
@@ -88,7 +81,9 @@ class Steps:
                 options |= {"labels": labels, "sources": self.sources(labels)}
             is_new = graph.workflow.get_node(name) is None
             previous = graph.add(
-                INTERFACE_OF[row.stage](step=step, code_digest=code_of(row), **options),
+                INTERFACE_OF[row.stage](
+                    step=step, code_digest=code_digest() + row.digest, **options
+                ),
                 name,
                 f"{row.gives} ({step})",
                 [previous, *guides],
@@ -130,7 +125,7 @@ class Steps:
         parameters, needed = self.recipe.auxiliary[row.name], data_needed(row)
         lengths = adult_lengths(row.name, parameters, self.recipe.true_lengths)
         task = MakeMaps(step=row.name, parameters=parameters, adult_lengths=lengths)
-        task.inputs.code_digest = code_of(row)
+        task.inputs.code_digest = code_digest() + row.digest
         return self.graph.add(
             task,
             f"map_{name}",

@@ -1,7 +1,6 @@
 """The benchmark of verdicts judges what the command makes, and can fail."""
 
 from collections import Counter
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -22,9 +21,7 @@ def test_the_run_in_memory_gives_the_commands_map_and_warnings(tmp_path):
     maps = Case.read(raw).process()
     np.testing.assert_allclose(maps.results[0].chi.T, np.nan_to_num(values(out / CHI)), atol=1e-4)
     warnings = Run.load(out, record_path(out, "sub-01")).maps["default"].warnings
-    assert [replace(own, products=("chi",)) for own in warnings_of(maps)] == [
-        replace(own, products=("chi",)) for own in warnings
-    ]
+    assert warnings_of(maps) == warnings
     assert "Scaling of echoes" in printed
 
 

@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pytest
 
 from qsmprep.cli import main
@@ -10,7 +11,7 @@ from qsmprep.derivatives.records import begin, find_record
 from qsmprep.derivatives.runs import Run
 from qsmprep.errors import InputError
 from qsmprep.interfaces import step_files
-from tests.support.datasets import write_dataset
+from tests.support.datasets import small_head, write_dataset, write_image
 from tests.support.running import CHI, command, sidecar
 
 FAST = ("--inversion", "tkd")
@@ -65,6 +66,34 @@ def test_checks_stay_with_the_same_map_and_go_with_another(participant, tmp_path
     assert (changed.maps["default"].measures, changed.quality) == (None, None)
     assert changed.maps["default"].recipe.label != checked.recipe.label
     assert sidecar(tmp_path / "out" / CHI)["Recipe"] == changed.maps["default"].recipe.label
+
+
+def test_a_rerun_without_labels_keeps_their_table_only_while_its_maps_stay(participant, tmp_path):
+    head, mine, out = small_head(), tmp_path / "mine/sub-01/anat", tmp_path / "out"
+    write_image(mine / "sub-01_seg-deep_dseg.nii", np.uint8(head.chi == 0.12), head.affine)
+    (mine / "sub-01_seg-deep_dseg.tsv").write_text("index\tname\n1\tiron\n")
+    table, options = "sub-01/anat/sub-01_seg-deep_stats.tsv", (*FAST, "--separate-sources")
+    participant(*options, "-d", tmp_path / "mine")
+
+    (tmp_path / "c.toml").write_text("[steps.swi]\nenabled = false")
+    same = participant(*options, "--config", tmp_path / "c.toml").maps["default"]
+    assert table in same.files
+    assert "segmentation deep" in same.methods_text
+    assert same.recipe.label == sidecar(out / CHI)["Recipe"]
+
+    # χ and its recipe stay, but the separated maps change, and come with a warning.
+    r2 = np.float32(8 * head.brain * (np.indices(head.chi.shape)[2] > head.chi.shape[2] / 2))
+    write_image(tmp_path / "r2/sub-01/anat/sub-01_R2map.nii", r2, head.affine)
+    other = participant(*options, "-d", tmp_path / "r2")
+    assert other.maps["default"].recipe.chi_label == same.recipe.chi_label
+    assert table not in other.record.outputs
+    assert {"r2-coverage", "earlier-outputs"} <= {warning.code for warning in other.warnings}
+
+
+def test_methods_share_one_warning_about_the_scan(participant, tmp_path, capsys):
+    participant("--method", "default", "super", *FAST)
+    assert capsys.readouterr().err.count("sub-01: warning: Voxel size") == 1
+    assert len(sidecar(tmp_path / "out/sub-01/anat/sub-01_R2starmap.json")["QualityFindings"]) == 1
 
 
 def test_a_failure_unlists_no_valid_map(participant, monkeypatch, tmp_path):

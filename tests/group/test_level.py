@@ -273,3 +273,11 @@ def test_nothing_to_gather_is_refused(tmp_path, out):
     with pytest.raises(SetupError, match="ses-b"):
         run_group(tmp_path, out, subjects=["01"], sessions=["b"])
     assert not (out / "group").exists()
+
+
+def test_a_plugins_maps_that_were_not_made_alike_are_named(tmp_path):
+    for label, code in zip("1234", ("aa", "aa", "bb", None), strict=True):
+        besides = {"mine": {"enabled": True, "code": code}} if code else {}
+        add_acquisition(tmp_path / "out", {"sub": label}, recipe={"besides": besides})
+    (warning,) = run_group(tmp_path, tmp_path / "out", reports=False).warnings
+    assert "mine had other code or parameters in sub-3 than" in warning

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from typing import Annotated
 
 import nibabel as nib
 import numpy as np
@@ -13,7 +14,7 @@ import pytest
 import qsmprep
 from qsmprep.core.types import Grid
 from qsmprep.derivatives.records import find_record
-from qsmprep.errors import InputError, SetupError
+from qsmprep.errors import SetupError
 from qsmprep.plugins import Estimate, Finding
 from tests.support.closed_forms import ball, sphere_field
 from tests.support.datasets import FREQUENCY_MHZ, small_head, write_dataset, write_image
@@ -30,17 +31,29 @@ def crash(field, mask):
     return 1 / 0
 
 def double(r2star, mask, *, factor: float = 2.0):
-    finding = Finding("doubled", "done", {"most": r2star.max()}, "It is too high.", True)
+    misspelt = ("twise",)
+    finding = Finding("doubled", "done", {"most": r2star.max()}, "It is too high.", True, misspelt)
     return Estimate(factor * r2star, mask, findings=(finding,))
 
 CRASH = Step("crash", crash, "inversion"), Method("crash", ("best-path", "vsharp", "crash"))
 TWICE = Product("twice", "Twice R2*", "R2starmap", "1/s", "R2* doubled.", desc="twice")
 DOUBLE = Step("double", double, "map", citations=("A paper, 2020.",), products=(TWICE,))
+def masking(label):
+    product = Product("x", "X", "R2map", "1/s", "X.", "x", mask=label)
+    return Step(label, double, "map", products=(product,))
+
+BRAIN, QSM = masking("brain"), masking("qsm")
+TOTAL = Method("paramagnetic", ("best-path", "vsharp", "tkd"))
+GAP = Method("gap", ("best-path", "tkd"))
 MISNAMED = Step("other", crash, "inversion")
 """
 POINTS = {
     "crash": "others:CRASH",
     "double": "others:DOUBLE",
+    "brain": "others:BRAIN",
+    "qsm": "others:QSM",
+    "paramagnetic": "others:TOTAL",
+    "gap": "others:GAP",
     "misnamed": "others:MISNAMED",
     "absent": "no_such_module:STEP",
 }
@@ -83,6 +96,7 @@ def test_the_example_runs_with_its_provenance_and_again_when_it_is_edited(site, 
         file.write("# edited\n")
     printed = run(raw, out, *options, env=env)
     assert "(vsharp) (done before)\nsub-01: susceptibility (tikhonov)\n" in printed
+    assert sidecar(out / CHI)["Recipe"] != described["Recipe"]
 
 
 def test_broken_plugins_are_named_and_stop_nothing_else(site, tmp_path):
@@ -94,6 +108,7 @@ def test_broken_plugins_are_named_and_stop_nothing_else(site, tmp_path):
     options = (
         "--method",
         "crash",
+        "gap",
         "absent",
         "tikhonov",
         "-d",
@@ -105,6 +120,8 @@ def test_broken_plugins_are_named_and_stop_nothing_else(site, tmp_path):
     assert "The step 'crash' of others 0.5 failed at" in printed
     assert "others.py, line 5: ZeroDivisionError" in printed
     assert printed.count("'absent' of others 0.5 cannot be loaded: ModuleNotFoundError") == 1
+    assert "The method 'gap' of others 0.5 cannot run" in printed
+    assert printed.count("Voxel size") == 1
     assert "bug in qsmprep" not in printed
 
     (made,) = find_record(out, "sub-01").maps.values()
@@ -129,13 +146,18 @@ def test_broken_plugins_are_named_and_stop_nothing_else(site, tmp_path):
     [
         (("--inversion", "absent"), "cannot be loaded"),
         (("--inversion", "misnamed"), "must be a Step or a Method named 'misnamed'"),
+        (("--method", "paramagnetic"), "would share a Chimap's name"),
+        (("--config", "brain"), "would share a mask's name"),
+        (("--config", "qsm"), "would share a mask's name"),
         (("--background", "tikhonov"), "no background step 'tikhonov'"),
     ],
 )
 def test_a_plugin_that_cannot_serve_is_refused_before_any_work(
     site, example, tmp_path, options, words
 ):
-    assert words in run(example, tmp_path / "out", *options, env=with_plugins(site), status=2)
+    (tmp_path / options[1]).write_text(f"[steps.{options[1]}]")
+    env = with_plugins(site)
+    assert words in run(example, tmp_path / "out", *options, env=env, cwd=tmp_path, status=2)
     assert not (tmp_path / "out").exists()
 
 
@@ -163,6 +185,24 @@ def test_a_function_gets_its_data_and_parameters_and_may_work_in_place(sphere):
     assert seen == {"b0": (1.0, 0.0, 0.0), "weights": None}
     assert np.allclose(chi, 3 * (field - field[inside > 0].mean()) * inside, atol=1e-6)
     assert np.array_equal(sphere[0].get_fdata(), field)
+
+
+def annotated(field: "any prose", gain: Annotated[float, "a note"] = 1.0):  # noqa: F722
+    return field * gain
+
+
+@pytest.mark.parametrize(
+    ("function", "gain"),
+    [
+        (annotated, 3),
+        (lambda field, /, *, mask=None, gain=None: field * mask * gain.mean(), np.full(2, 3.0)),
+        (lambda field, gain=(1, 1): field * gain[0], (3, 3)),
+        (lambda field, **options: field * options["gain"], 3),
+    ],
+)
+def test_a_function_may_be_written_in_any_usual_way(sphere, function, gain):
+    plain = qsmprep.invert(*sphere, method=lambda field: field).get_fdata()
+    assert np.allclose(qsmprep.invert(*sphere, method=function, gain=gain).get_fdata(), 3 * plain)
 
 
 def test_a_function_can_narrow_the_mask_and_warn(sphere):
@@ -198,9 +238,10 @@ def test_a_function_maps_the_field_and_is_given_weights():
         (lambda field, *, gain: field, {}, SetupError, "no default for 'gain'"),
         (lambda field: field.T, {}, SetupError, "shape of its mask"),
         (lambda field: field * 1j, {}, SetupError, "real numbers"),
+        (lambda field: (field,) * 3, {}, SetupError, "real numbers"),
         (lambda field: None, {}, SetupError, "real numbers"),
         (lambda field: 0 * field, {}, SetupError, "no value other than 0"),
-        (lambda field: np.nan * field, {}, InputError, "diverged"),
+        (lambda field: np.nan * field, {}, SetupError, "not finite"),
         (lambda field: 1 / 0, {}, ZeroDivisionError, "division"),
     ],
 )
