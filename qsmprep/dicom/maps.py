@@ -11,13 +11,14 @@ from qsmprep.core.products import Product
 from qsmprep.derivatives.runs import Run
 from qsmprep.methods.table import METHODS
 
-# The titles, codes and series numbers that archives already hold for qsmprep's own maps.
-_RELEASED = {
-    "chi": ("QSM", "QSM"),
-    "paramagnetic": ("QSM paramagnetic", "QSM_PARA"),
-    "diamagnetic": ("QSM diamagnetic", "QSM_DIA"),
-    "r2star": ("R2*", "R2_STAR"),
-    "swi": ("SWI", "SWI"),
+# The titles, codes, windows and series numbers that archives already hold for qsmprep's own maps.
+# The windows are in the product's units, and show deep grey matter unsaturated.
+_RELEASED: dict[str, tuple[str, str, tuple[float, float] | None]] = {
+    "chi": ("QSM", "QSM", (-0.15, 0.25)),
+    "paramagnetic": ("QSM paramagnetic", "QSM_PARA", (0, 0.2)),
+    "diamagnetic": ("QSM diamagnetic", "QSM_DIA", (-0.1, 0)),
+    "r2star": ("R2*", "R2_STAR", (0, 80)),
+    "swi": ("SWI", "SWI", None),
 }
 # By a product's units: those stored, DICOM's code for them, the factor, and the finest step.
 # With a step of 1 ppb, a viewer that ignores the rescale slope still shows the right numbers.
@@ -40,11 +41,12 @@ class Contrast:
 
     @classmethod
     def of(cls, product: Product) -> "Contrast":
-        title, code = _RELEASED.get(product.name, (product.title, product.name.upper()[:16]))
+        declared = (product.title, product.name.upper()[:16], product.window)
+        title, code, window = _RELEASED.get(product.name, declared)
         own = in_ascii(product.units)
         units = _UNITS.get(own, (own, own, 1, 0.0))
-        low, high = sorted(units[2] * end for end in product.window or (0, 0))
-        return cls(in_ascii(title), code, *units, (low, high) if product.window else None)
+        low, high = sorted(units[2] * end for end in window or (0, 0))
+        return cls(in_ascii(title), code, *units, (low, high) if window else None)
 
 
 @dataclass(frozen=True)

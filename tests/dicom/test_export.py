@@ -114,7 +114,7 @@ def test_maps_join_their_study_and_come_back_unchanged(tmp_path, vendor, orienta
         original = tmp_path / f"out/sub-01/ses-01/anat/{STEM}_{name}.nii.gz"
         assert_comes_back(series, original, factor, 0.501 if factor == 1000 else 0.051)
     chi = first_file(tmp_path)
-    assert (chi.RescaleType, chi.RescaleSlope, chi.WindowWidth) == ("ppb", 1, 300)
+    assert (chi.RescaleType, chi.RescaleSlope, chi.WindowWidth) == ("ppb", 1, 400)
 
 
 def test_a_real_run_is_exported_by_its_key_or_by_its_voxels(tmp_path):
