@@ -1,6 +1,7 @@
 """The life of an acquisition's record: a map stays on it for as long as the map is valid."""
 
 import json
+from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
@@ -65,14 +66,14 @@ def finish(output_dir: Path, record: Record) -> Record:
         # A shared image that this run did not make again may follow from one that it changed.
         shared = {path for path, image in earlier.images.items() if not image.method}
         if outdated or shared - left.keys():
-            outdated |= shared | {beside(path, ".json").as_posix() for path in shared}
+            outdated |= _with_sidecars(shared)
         # Another method's files still agree with each other, and with its own recipe.
         remade = [own for method, own in maps.items() if method in record.maps]
-        behind = {path for own in remade for path in _left_behind(own, earlier, left)}
+        dropped = outdated.union(*(_left_behind(own, earlier, left) for own in remade))
         kept = {
             path: digest
             for path, digest in left.items()
-            if path not in outdated | behind and not (outdated and _shows_maps(path, maps))
+            if path not in dropped and not (outdated and _shows_maps(path, maps))
         }
     maps = {
         method: replace(own, files=tuple(file for file in own.files if file in kept))
@@ -135,7 +136,11 @@ def _left_behind(own: MapRecord, earlier: Record, unchanged: dict[str, str]) -> 
         for path in earlier.images.keys() & own.files
         if follows(earlier.products[earlier.images[path].product])
     ]
-    return {*stale, *(beside(path, ".json").as_posix() for path in stale)}
+    return _with_sidecars(stale)
+
+
+def _with_sidecars(paths: Collection[str]) -> set[str]:
+    return {*paths, *(beside(path, ".json").as_posix() for path in paths)}
 
 
 def _shows_maps(path: str, maps: dict[str, MapRecord]) -> bool:
