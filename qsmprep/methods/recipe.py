@@ -203,7 +203,8 @@ def make_recipe(
     auxiliary["separation"]["enabled"] |= separate_sources
     maps = _maps_in_order(auxiliary)
     recipe = Recipe((*chains,), mask, phase_sign, auxiliary, maps, options, true_lengths(maps))
-    _check_data_and_names(recipe)
+    _check_data(recipe)
+    _check_names(recipe)
     return recipe
 
 
@@ -234,8 +235,8 @@ def _maps_in_order(auxiliary: ByStep) -> tuple[str, ...]:
     return tuple(name for name, is_run in ordered.items() if is_run)
 
 
-def _check_data_and_names(recipe: Recipe) -> None:
-    """Faults that only a new row can have."""
+def _check_data(recipe: Recipe) -> None:
+    """A new row may take what no step makes."""
     made = {product.name for product in recipe.products}
     known = {*DATA, *PRODUCTS, *made}
     # A chain can do without R2*, and has only the fields of its own steps.
@@ -247,6 +248,10 @@ def _check_data_and_names(recipe: Recipe) -> None:
                     f"The step '{step.name}' takes '{name}', which no step of this run makes. Turn "
                     f"that step on under [steps] in --config. {suggest(name, known - {name})}"
                 )
+
+
+def _check_names(recipe: Recipe) -> None:
+    """A new row's product may have the name, file, figure, mask or column of another."""
     methods = dict.fromkeys([*METHODS, *(chain.method for chain in recipe.chains)])
     taken: dict[object, str] = {("mask", kind): f"the {kind} mask" for kind in ("brain", "signal")}
     for step in (*STEPS.values(), *recipe.steps):
@@ -256,17 +261,16 @@ def _check_data_and_names(recipe: Recipe) -> None:
             names |= {("mask", own.mask): step.makes[0].name} if own.mask else {}
             for (kind, label), name in names.items():
                 owner = f"'{name}' of the method {method}"
-                if (
-                    other := taken.setdefault((kind, desc_label(label, method).lower()), owner)
-                ) != owner:
+                other = taken.setdefault((kind, desc_label(label, method).lower()), owner)
+                if other != owner:
                     raise SetupError(
                         f"{other} and {owner} would share a {kind}'s name. Give one of them "
                         "another name, desc, mask or column."
                     )
-    if clashes := [
-        name for name in made if len({p for p in recipe.products if p.name == name}) > 1
-    ]:
-        raise SetupError(f"Two steps make a product named '{clashes[0]}'. Turn one of them off.")
+    by_name: dict[str, Product] = {}
+    for own in recipe.products:
+        if by_name.setdefault(own.name, own) != own:
+            raise SetupError(f"Two steps make a product named '{own.name}'. Turn one of them off.")
 
 
 def _overlap(first: Step, second: Step) -> bool:
@@ -281,9 +285,9 @@ def _mix(method: Method, replacements: Sequence[Step]) -> list[Step]:
     if not all(step.is_in_chain for step in steps) or "inversion" not in {s.stage for s in steps}:
         stages = ", ".join(CHAIN)
         raise SetupError(f"The method '{method.name}' must go through the stages {stages}.")
-    for name in method.parameters.keys() - method.steps:
+    if unused := sorted(method.parameters.keys() - method.steps):
         raise SetupError(
-            f"The method '{method.name}' has parameters for '{name}', but no such step."
+            f"The method '{method.name}' has parameters for '{unused[0]}', but no such step."
         )
     for new in replacements:
         for old in steps:
